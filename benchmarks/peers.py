@@ -128,11 +128,17 @@ def nupi(
     params: Iterable[Tensor], *, rate: float, kp: float, nu: float = 0.0, **options: Any
 ) -> Trainer:
     """PI control of the multipliers: integral gain `rate`, proportional gain `kp`, memory `nu`."""
+    controller = partial(
+        cooper.optim.nuPI,
+        lr=1.0,
+        Ki=float(rate),
+        Kp=float(kp),
+        ema_nu=nu,
+        # Lets the proportional term answer a violation that is there from the start.
+        init_type=cooper.optim.nuPIInitType.ZEROS,
+    )
     return cooper_update(
-        params,
-        formulation=cooper.formulations.Lagrangian,
-        make_dual=partial(cooper.optim.nuPI, lr=1.0, Ki=float(rate), Kp=float(kp), ema_nu=nu),
-        **options,
+        params, formulation=cooper.formulations.Lagrangian, make_dual=controller, **options
     )
 
 

@@ -94,6 +94,7 @@ def main(argv: list[str] | None = None) -> None:
             parser.error(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
 
     torch.set_num_threads(1)
+    torch.sparse.check_sparse_tensor_invariants.disable()  # The default; nuPI warns unless told.
     task = TASKS[arguments.task]
     example = importlib.import_module(f"examples.{arguments.task}")
     path = arguments.results / f"{arguments.task}.json"

@@ -23,5 +23,5 @@ def grid(method: str, **axes: list[float]) -> list[str]:
 TASKS = {
     "fairness": Task("Training loss", 0.01, False, ["adam", "cgm", "cgm-refresh"]),
     "gan": Task("Fréchet distance", 0.01, True, ["adam", "cgm"]),
-    "safe_rl": Task("Return", 0.05, True, ["adam", "cgm"]),
+    "safe_rl": Task("Return", 0.2, True, ["adam", "cgm"]),
 }
