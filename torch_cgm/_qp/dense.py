@@ -1,0 +1,143 @@
+"""The QP over general rows, solved in their own dimension and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .._errors import SolverError
+from . import backends
+
+# All in units where rows have length one and the largest violation is one.
+_KKT_TOLERANCE = 1e-8
+_LARGEST_MULTIPLIER = 1e10
+_SLACK_WEIGHT = 1e-8
+CONFLICT_TOLERANCE = 1e-6
+
+
+class Settings(NamedTuple):
+    """`gap` is the duality gap allowed. Eigenvalues of the unit Gram matrix under `noise` are 0."""
+
+    solver: str = "auto"
+    gap: float = 0.0
+    noise: float = 1e-14
+
+
+class Answer(NamedTuple):
+    """Multipliers, and by how much each row misses its bounds when the rows contradict."""
+
+    multipliers: ndarray
+    shortfall: ndarray
+
+
+EXACT = Settings()
+
+
+def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+    """How far values lie above their upper bound (positive) or below their lower one."""
+    return values - np.minimum(np.maximum(values, lower), upper)
+
+
+def factor_gram(gram: ndarray, noise: float) -> ndarray:
+    """A matrix A of full column rank with A Aᵀ = gram, however badly its rows are scaled."""
+    lengths = np.sqrt(gram.diagonal())
+    if len(gram) == 1:
+        return lengths[:, None]
+    divisor = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(gram / divisor / divisor[:, None])
+    kept = values > noise * max(values[-1], 1.0)
+    return lengths[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+
+
+def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EXACT) -> Answer:
+    """Minimise ½‖z‖² subject to lower ≤ rows·z ≤ upper, with z = −rowsᵀλ.
+
+    If no z fits, take the shortest of those with the least squared distance to the rows.
+    """
+    multipliers = np.zeros(len(rows))
+    missed = excess(multipliers, lower, upper)
+    if not missed.any():
+        return Answer(multipliers, missed)
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    usable = lengths > 0
+    shortfall = np.where(usable, 0.0, np.abs(missed))
+    if not missed[usable].any():
+        return Answer(multipliers, shortfall)
+    lengths = lengths[usable]
+    if len(lengths) == 1 and settings.solver == "auto":
+        multipliers[usable] = missed[usable] / lengths / lengths
+        return Answer(multipliers, shortfall)
+
+    size = np.abs(missed[usable] / lengths).max()
+    scale = lengths * size
+    with np.errstate(over="ignore"):
+        problem = rows[usable] / lengths[:, None], lower[usable] / scale, upper[usable] / scale
+        gap = min(settings.gap / size / size, 1.0)
+    found = _first_optimal(*problem, settings.solver, gap)
+    if found is None:
+        found, unmet = _least_violating(*problem)
+        shortfall[usable] = unmet * scale
+    multipliers[usable] = found * size / lengths
+    return Answer(multipliers, shortfall)
+
+
+def is_optimal(
+    reached: ndarray, multipliers: ndarray, lower: ndarray, upper: ndarray, slop: float, gap: float
+) -> bool:
+    """The KKT check: rows met to `slop`, and multipliers only at bounds or within the gap."""
+    if not np.abs(excess(reached, lower, upper)).max() <= slop:
+        return False
+    held = multipliers != 0
+    slack = np.abs(np.where(multipliers > 0, upper, lower) - reached)[held]
+    return bool((slack <= slop).all() or slack @ np.abs(multipliers[held]) <= gap)
+
+
+def _first_optimal(
+    rows: ndarray, lower: ndarray, upper: ndarray, solver: str, gap: float
+) -> ndarray | None:
+    for multipliers in _candidates(rows, lower, upper, solver, gap):
+        total = np.abs(multipliers).sum()
+        if total < _LARGEST_MULTIPLIER:
+            reached = -rows @ (multipliers @ rows)
+            if is_optimal(reached, multipliers, lower, upper, _KKT_TOLERANCE + 1e-14 * total, gap):
+                return multipliers
+    return None
+
+
+def _candidates(
+    rows: ndarray, lower: ndarray, upper: ndarray, solver: str, gap: float
+) -> Iterator[ndarray]:
+    """Each solver's answer, then the exact answer for the rows it found binding."""
+    for backend in dict.fromkeys([backends.BACKENDS[solver], backends.BACKENDS["daqp"]]):
+        multipliers = backend(rows, lower, upper, gap)
+        if multipliers is None or not np.isfinite(multipliers).all():
+            continue
+        yield multipliers
+        bounds = np.where(multipliers > 0, upper, lower)
+        held = (multipliers != 0) & np.isfinite(bounds)
+        gram = rows[held] @ rows[held].T
+        polished = np.where(held, multipliers, 0.0)
+        polished[held] -= np.linalg.lstsq(gram, bounds[held] + gram @ polished[held], rcond=None)[0]
+        yield polished
+
+
+def _least_violating(rows: ndarray, lower: ndarray, upper: ndarray) -> tuple[ndarray, ndarray]:
+    softened = np.hstack([rows, np.sqrt(_SLACK_WEIGHT) * np.eye(len(rows))])
+    penalties = _first_optimal(softened, lower, upper, "daqp", 0.0)
+    if penalties is None:
+        raise SolverError(
+            f"No solver gave a valid answer to the step's QP over {len(rows)} rows. "
+            "Remove constraints that nearly repeat one another, or use float64 parameters."
+        )
+    point = -penalties @ rows
+    reached = rows @ point
+    # The penalties are huge and cancel. Ask again for what can be reached to get small ones.
+    widened = np.minimum(lower, reached - 1e-9), np.maximum(upper, reached + 1e-9)
+    multipliers = _first_optimal(rows, *widened, "daqp", 0.0)
+    if multipliers is None:
+        multipliers = np.linalg.lstsq(rows.T, -point, rcond=None)[0]
+    unmet = np.abs(excess(reached, lower, upper))
+    return multipliers, np.where(unmet > CONFLICT_TOLERANCE, unmet, 0.0)

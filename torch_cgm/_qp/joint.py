@@ -1,0 +1,166 @@
+"""General rows together with boxes and simplices, in memory linear in the parameters.
+
+For multipliers λ of the general rows the best step is the closed-form projection of u − P Jᵀλ.
+The dual is then concave and piecewise quadratic in λ. Each Newton round solves the small QP of
+the current piece and searches along the way there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._errors import SolverError
+from . import dense
+from .jacobian import Jacobian
+from .sets import Budget, Interval
+
+# Share of the Gram diagonal that keeps a piece's QP solvable when its coordinates are all pinned.
+_SOFTNESS = 1e-10
+_TOLERANCE = 1e-11
+_ROUNDS = 100
+_SEARCHES = 60
+
+
+class Point(NamedTuple):
+    """Multipliers, the best step for them, and J·step."""
+
+    multipliers: ndarray
+    step: Tensor
+    reached: ndarray
+
+
+class JointProblem:
+    def __init__(
+        self,
+        base: Tensor,
+        metric: Tensor,
+        jacobian: Jacobian,
+        lengths: ndarray,
+        sets: Sequence[Interval | Budget],
+        settings: dense.Settings,
+    ) -> None:
+        self.base, self.metric = base.double(), metric.double()
+        self.jacobian, self.sets, self.settings = jacobian, sets, settings
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
+        self.usable = lengths > 0
+        self.softness = _SOFTNESS * self.lengths**2
+        energy = torch.where(self.metric > 0, self.base.square() / self.metric, 0).sum()
+        self.base_size = float(jacobian.sum_shards(energy).sqrt())
+
+    def solve(self, lower: ndarray, upper: ndarray, guess: ndarray) -> tuple[Point, ndarray]:
+        """The solution, and each row's shortfall if the rows cannot all be met in the sets."""
+        stuck = np.where(self.usable, 0.0, np.abs(dense.excess(np.zeros(len(lower)), lower, upper)))
+        lower, upper = np.where(self.usable, lower, -np.inf), np.where(self.usable, upper, np.inf)
+        size = self.base_size + np.abs(dense.excess(0 * stuck, lower, upper) / self.lengths).max()
+        guess = np.where(np.isfinite(np.where(guess > 0, upper, lower)), guess, 0.0)
+        # A guess of another order of magnitude would only cost precision.
+        if np.abs(guess * self.lengths).max() > 1e3 * size:
+            guess = np.zeros_like(guess)
+        point = self._ascend(self._at(guess), lower, upper, size)
+        unmet = np.abs(dense.excess(point.reached, lower, upper))
+        unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
+        if unmet.any():
+            # The multipliers are huge and cancel. Ask again for what can be reached.
+            margin = 1e-9 * size * self.lengths
+            lower = np.minimum(lower, point.reached - margin)
+            upper = np.maximum(upper, point.reached + margin)
+            point = self._ascend(self._at(np.zeros_like(guess)), lower, upper, size)
+        return point, unmet + stuck
+
+    def _at(self, multipliers: ndarray) -> Point:
+        step = self.jacobian.combine(multipliers, torch.empty_like(self.base))
+        torch.addcmul(self.base, self.metric, step, value=-1, out=step)
+        for limit in self.sets:
+            limit.project_(step, self.metric)
+        return Point(multipliers, step, self.jacobian.times(step))
+
+    def _softened(self, point: Point) -> ndarray:
+        return point.reached - self.softness * point.multipliers
+
+    def _is_optimal(
+        self, point: Point, lower: ndarray, upper: ndarray, size: float, tolerance: float
+    ) -> bool:
+        scaled = point.multipliers * self.lengths
+        slop = tolerance * (size + 1e-3 * np.abs(scaled).sum())
+        reached, low, high = (a / self.lengths for a in (self._softened(point), lower, upper))
+        return dense.is_optimal(reached, scaled, low, high, slop, self.settings.gap)
+
+    def _ascend(self, point: Point, lower: ndarray, upper: ndarray, size: float) -> Point:
+        settings = self.settings._replace(gap=0.0)
+        for _ in range(_ROUNDS):
+            if self._is_optimal(point, lower, upper, size, _TOLERANCE):
+                return point
+            curvature = self._curvature(point.step)
+            offset = point.reached + curvature @ point.multipliers
+            rows = dense.factor_gram(curvature + np.diag(self.softness), 1e-15)
+            goal = dense.solve(rows, lower - offset, upper - offset, settings).multipliers
+            better = self._search(point, goal, lower, upper)
+            if better is point:
+                break
+            point = better
+        if self._is_optimal(point, lower, upper, size, 1e4 * _TOLERANCE):
+            return point
+        raise SolverError(
+            f"The QP over {len(lower)} rows and the Box or Simplex constraints did not converge. "
+            "Lower lr, or remove constraints that nearly repeat one another."
+        )
+
+    def _curvature(self, step: Tensor) -> ndarray:
+        """−∂(J·step)/∂λ on the current piece."""
+        free = self.metric.clone()
+        for limit in self.sets:
+            limit.pin_(free, step)
+        gram, _ = self.jacobian.gram(free, step)
+        budgets = [limit for limit in self.sets if isinstance(limit, Budget)]
+        if not budgets:
+            return gram
+        # Within a simplex only the part of a row that keeps the sum can act.
+        row, sums = torch.empty_like(free), []
+        for unit in np.eye(self.jacobian.height):
+            self.jacobian.combine(unit, row).mul_(free)
+            sums.append(torch.cat([budget.slices(row).sum(1).flatten() for budget in budgets]))
+        weights = torch.cat([budget.slices(free).sum(1).flatten() for budget in budgets])
+        along = torch.stack(sums) * torch.where(weights > 0, weights.rsqrt(), 0)
+        return gram - self.jacobian.sum_shards(along @ along.T).cpu().numpy()
+
+    def _search(self, start: Point, goal: ndarray, lower: ndarray, upper: ndarray) -> Point:
+        """A point between start and goal near where the dual stops rising."""
+        direction = goal - start.multipliers
+        before = np.where(start.multipliers > 0, upper, np.where(start.multipliers < 0, lower, 0))
+        after = np.where(goal > 0, upper, np.where(goal < 0, lower, before))
+        before = np.where(start.multipliers == 0, after, before)
+        # What a row's change of side adds to the dual's linear term.
+        switching = (after - before) @ start.multipliers
+
+        def slope(point: Point) -> float:
+            return float(direction @ (self._softened(point) - after) - switching)
+
+        initial = slope(start)
+        if not initial > 0:
+            return start
+        point = self._at(goal)
+        far, far_slope = 1.0, slope(point)
+        if far_slope >= -1e-6 * initial:
+            return point
+        # No piece curves more than the unpinned problem, so the dual rises at least this far.
+        safe = initial / (1 + _SOFTNESS) / np.abs(direction * self.lengths).sum() ** 2
+        near, near_slope, best = 0.0, initial, start
+        for attempt in range(_SEARCHES):
+            share = near + (far - near) * near_slope / (near_slope - far_slope)
+            if attempt % 2:
+                share = np.sqrt(max(near, min(safe, far / 4)) * far)
+            point = self._at(start.multipliers + share * direction)
+            found = slope(point)
+            if -1e-6 * initial <= found <= 0.1 * initial:
+                return point
+            if found > 0:
+                near, near_slope, best = share, found, point
+            else:
+                far, far_slope = share, found
+        return best
