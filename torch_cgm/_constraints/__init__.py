@@ -1,0 +1,1 @@
+"""Constraints: what the user registered, and what each contributes to a step."""

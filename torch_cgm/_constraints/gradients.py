@@ -1,0 +1,66 @@
+"""The gradients of some of a constraint's rows, and their weighted averages."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._parameters import Layout, Parameters
+
+
+class Gradients(NamedTuple):
+    """`matrix[i]` is the gradient of row `rows[i]` over the parameters in `support`.
+
+    `mass[i]` is the weight of the measurements in it. At zero mass it holds nothing yet.
+    """
+
+    rows: ndarray
+    support: tuple[int, ...]
+    matrix: Tensor
+    mass: ndarray
+
+    def absorb(self, other: Gradients, other_mass: ndarray, params: Parameters) -> Gradients:
+        """Average in the rows that `other` shares, in place. Its support must lie in ours."""
+        source = other.over(self.support, params)
+        if np.array_equal(self.rows, other.rows):
+            ours = theirs = np.arange(len(self.rows))
+        else:
+            _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
+        mass = self.mass.copy()
+        mass[ours] += other_mass[theirs]
+        empty = self.mass[ours] == 0
+        # Rows that are neighbours on both sides move together, which avoids gathering a copy.
+        apart = (np.diff(ours) != 1) | (np.diff(theirs) != 1) | (empty[1:] != empty[:-1])
+        edges = [0, *(np.flatnonzero(apart) + 1), len(ours)] if len(ours) else []
+        for start, stop in zip(edges, edges[1:]):
+            here = slice(ours[start], ours[stop - 1] + 1)
+            there = slice(theirs[start], theirs[stop - 1] + 1)
+            if empty[start]:
+                self.matrix[here].copy_(source[there])
+            elif other_mass[there].any():
+                share = torch.from_numpy((other_mass[there] / mass[here])[:, None])
+                self.matrix[here].lerp_(source[there].to(self.matrix), share.to(self.matrix))
+        return self._replace(mass=mass)
+
+    def over(self, support: tuple[int, ...], params: Parameters) -> Tensor:
+        """The matrix, with zero columns for the further parameters in `support`."""
+        if support == self.support:
+            return self.matrix
+        layout = Layout(params, support)
+        wide = self.matrix.new_zeros((len(self.rows), layout.width))
+        runs = layout.runs(self.support)
+        for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
+            wide[:, start:stop] = part
+        return wide
+
+    def only(self, wanted: ndarray) -> Gradients | None:
+        kept = np.flatnonzero(wanted[self.rows])
+        if len(kept) == len(self.rows):
+            return self
+        if not len(kept):
+            return None
+        return Gradients(self.rows[kept], self.support, self.matrix[kept], self.mass[kept])

@@ -1,0 +1,100 @@
+"""What a constraint's samples add up to between two steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._parameters import Parameters
+from .estimate import Estimate
+from .gradients import Gradients
+from .samples import Sample
+
+
+class Pool(NamedTuple):
+    """The weighted mean of each row's samples (NaN if none), and their largest disagreement."""
+
+    mean: ndarray
+    weight: ndarray
+    spread: ndarray
+    samples: int
+
+    @classmethod
+    def of(cls, sample: Sample, earlier: Pool | None) -> Pool:
+        seen = sample.weight > 0
+        values = np.where(seen, sample.values, np.nan)
+        if earlier is None:
+            return cls(values, sample.weight, np.zeros(len(values)), 1)
+        weight = earlier.weight + sample.weight
+        change = np.nan_to_num(values - earlier.mean)
+        mean = earlier.mean + change * sample.weight / np.where(seen, weight, 1.0)
+        spread = np.maximum(earlier.spread, np.abs(change))
+        return cls(np.where(earlier.weight > 0, mean, values), weight, spread, earlier.samples + 1)
+
+
+class Pull(NamedTuple):
+    """One vector-Jacobian product, Jᵀ·weights, as a single row averaged over samples."""
+
+    weights: ndarray
+    product: Gradients
+
+    def joined(self, earlier: Pull | None, params: Parameters) -> Pull:
+        if earlier is None:
+            return self
+        product = self.product.absorb(earlier.product, earlier.product.mass, params)
+        return Pull(earlier.weights + (self.weights - earlier.weights) / product.mass, product)
+
+    def correction(self, stored: Gradients, params: Parameters) -> Gradients:
+        """(J − stored)ᵀ·weights. Added to the field, it makes up for stale rows."""
+        params.ranks.average_gradients_(self.product.matrix)
+        support = tuple(sorted({*self.product.support, *stored.support}))
+        product, stale = (g.over(support, params) for g in (self.product, stored))
+        weights = torch.from_numpy(self.weights[None, stored.rows]).to(stale)
+        return self.product._replace(
+            support=support, matrix=product.addmm_(weights, stale, alpha=-1)
+        )
+
+
+class Pending(NamedTuple):
+    """Samples that no step has used yet. Gradients are still this rank's own."""
+
+    shape: tuple[int, ...]
+    pool: Pool
+    estimate: Estimate
+    wanted: ndarray
+    """Rows whose gradients are worth keeping."""
+    renewed: int | None
+    """With `refresh`, the stored row whose turn it was."""
+    gradients: Gradients | None
+    pull: Pull | None
+
+
+class Reading(NamedTuple):
+    """A constraint's linearisation, ready for a step."""
+
+    shape: tuple[int, ...]
+    estimate: Estimate
+    lower: ndarray
+    upper: ndarray
+    active: ndarray
+    gradients: Gradients | None
+    correction: Gradients | None
+    samples: int
+    renewed: int | None
+
+
+class Report(NamedTuple):
+    """What the handle shows of the last step."""
+
+    value: ndarray
+    excess: ndarray
+    slack: ndarray
+    """The distance to the bound that carries the multiplier."""
+
+
+def as_tensor(array: ndarray, shape: tuple[int, ...], params: Parameters) -> Tensor:
+    return torch.tensor(array, dtype=params.dtype, device=params.device).view(shape)

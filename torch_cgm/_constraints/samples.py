@@ -1,0 +1,132 @@
+"""One measurement of a constraint: checked, read to the host, and averaged over ranks."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._distributed import Ranks, is_sharded
+from .._errors import ArgumentError, ArgumentTypeError, ConstraintError
+from .handle import broadcasts_to
+
+
+class Offer(NamedTuple):
+    """What the user handed over, flattened and still on the device."""
+
+    shape: tuple[int, ...]
+    values: Tensor
+    output: Tensor
+    weights: Tensor | None
+
+
+@dataclass
+class Sample:
+    shape: tuple[int, ...]
+    output: Tensor
+    """What to differentiate."""
+    values: ndarray
+    """The weighted mean over ranks; zero where no rank measured the row."""
+    weight: ndarray
+    share: ndarray
+    """This rank's weight relative to the ranks' mean."""
+    has_undefined_rows: bool
+
+
+def check_offer(name: str, values: Any, surrogate: Any, mask: Any, weight: Any) -> Offer:
+    about = f"Constraint {name!r}"
+    output = values if surrogate is None else surrogate
+    if not isinstance(output, Tensor):
+        raise _NotATensor(
+            f"{about} gave a {type(output).__name__} to differentiate, not a tensor. Keep the "
+            "value a tensor (no .item() or NumPy), and join several with torch.stack."
+        )
+    if surrogate is not None:
+        values = _to_tensor(about, "values", values, output)
+    if output.is_complex() or values.is_complex() or output.layout != torch.strided:
+        raise ConstraintError(f"{about} is complex or sparse. Give it a dense, real value.")
+    if values.shape != output.shape and (values.numel(), output.numel()) != (1, 1):
+        raise ArgumentError(
+            f"{about} has values of shape {tuple(values.shape)} but a surrogate of shape "
+            f"{tuple(output.shape)}. Give one surrogate for each value."
+        )
+    weights = _weights(about, mask, weight, values)
+    if not output.requires_grad and output.numel() and (weights is None or weights.any()):
+        raise ConstraintError(
+            f"{about} is detached: it does not require grad. Compute it from trainable parameters "
+            "without .detach() or no_grad(). For a value that has no gradient, call "
+            "observe(values, surrogate=...) with a differentiable stand-in."
+        )
+    with torch.enable_grad():
+        flat = _whole(output).reshape(-1)
+    measured = flat if surrogate is None else _whole(values).reshape(-1)
+    return Offer(tuple(values.shape), measured.detach(), flat, weights)
+
+
+def read_offers(offers: Sequence[Offer], ranks: Ranks) -> list[Sample]:
+    """One read from the device and one reduction, however many offers there are."""
+    parts = [offer.values for offer in offers]
+    parts += [offer.weights for offer in offers if offer.weights is not None]
+    joined = torch.cat([part.to(ranks.device, torch.float64) for part in parts]).cpu().numpy()
+    edges = np.cumsum([0] + [part.numel() for part in parts])
+    arrays = [joined[start:stop] for start, stop in zip(edges, edges[1:])]
+    given = iter(arrays[len(offers) :])
+    samples = []
+    for offer, values in zip(offers, arrays):
+        ones = np.ones(len(values))
+        weight, undefined = ones, False
+        if offer.weights is not None:
+            weight = next(given)
+            undefined = not np.isfinite(values[weight == 0]).all()
+            values = np.where(weight == 0, 0.0, values)
+        samples.append(Sample(offer.shape, offer.output, values, weight, ones, undefined))
+    if ranks.size > 1:
+        _average_over_ranks(samples, ranks)
+    return samples
+
+
+def _average_over_ranks(samples: list[Sample], ranks: Ranks) -> None:
+    sums = np.concatenate([np.stack([s.values * s.weight, s.weight]) for s in samples], axis=1)
+    edges = np.cumsum([len(sample.values) for sample in samples])[:-1]
+    for sample, (total, weight) in zip(samples, np.split(ranks.total(sums), edges, axis=1)):
+        divisor = np.where(weight == 0, 1.0, weight)
+        sample.share = sample.weight * ranks.size / divisor
+        sample.values, sample.weight = total / divisor, weight
+
+
+class _NotATensor(ConstraintError, TypeError):
+    pass
+
+
+def _whole(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def _to_tensor(about: str, what: str, given: Any, like: Tensor) -> Tensor:
+    if isinstance(given, Tensor):
+        return given
+    if not isinstance(given, numbers.Real | np.ndarray | np.bool_ | list | tuple):
+        raise ArgumentTypeError(f"{about} needs a tensor as {what}, not {type(given).__name__}.")
+    return torch.tensor(given, dtype=torch.float64, device=like.device)
+
+
+def _weights(about: str, mask: Any, weight: Any, values: Tensor) -> Tensor | None:
+    weights = None
+    for what, given in (("mask", mask), ("weight", weight)):
+        if given is None:
+            continue
+        tensor = _to_tensor(about, what, given, values).detach()
+        if not broadcasts_to(tensor.shape, values.shape):
+            raise ArgumentError(
+                f"{about} has a {what} of shape {tuple(tensor.shape)}, which does not broadcast "
+                f"to its shape {tuple(values.shape)}. Give one entry for each row."
+            )
+        tensor = (tensor.bool() if what == "mask" else tensor).to(values.device)
+        weights = tensor if weights is None else weights * tensor
+    return None if weights is None else weights.expand(values.shape).reshape(-1)

@@ -1,0 +1,30 @@
+"""The last step's figures, for loggers and stopping rules."""
+
+from __future__ import annotations
+
+import math
+
+from ._constraints.registry import Registry
+from ._step import Progress
+
+
+def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
+    own: dict[str, float] = {}
+    violation = complementarity = 0.0
+    for name, constraint in registry.constraints.items():
+        if (summary := constraint._summary()) is None:
+            continue
+        value = constraint.value
+        if value is not None and value.numel() == 1 and not math.isnan(float(value)):
+            own[f"{name}/value"] = float(value)
+        own[f"{name}/violation"] = summary.violation
+        own[f"{name}/multiplier"] = summary.multiplier
+        violation = max(violation, summary.violation)
+        complementarity = max(complementarity, summary.complementarity)
+    return {
+        "kkt_residual": max(progress.stationarity, violation, complementarity),
+        "stationarity": progress.stationarity,
+        "violation": violation,
+        "complementarity": complementarity,
+        "active_rows": float(progress.active_rows),
+    } | own

@@ -1,0 +1,336 @@
+"""One step: field → base step → active rows → QP → update."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._constraints.registry import Registry
+from ._constraints.sets import Outcome, Rules, SetConstraint
+from ._field import Field, corrected, read_field
+from ._linearisation import Linearisation
+from ._options import check_number
+from ._parameters import Workspace
+from ._qp import dense, projection
+from ._restraint import WHOLE_STEP_ALLOWANCE, Restraint, hold_back
+from ._rule import Rule, Stride
+from ._states import State, States
+
+
+class Progress(NamedTuple):
+    """The optimizer's own numbers, replaced as a whole when a step succeeds."""
+
+    reference_lr: float
+    """The starting lr, or the highest that a schedule has reached since."""
+    steps: int = 0
+    kappa: float | None = None
+    restraint: Restraint = Restraint()
+    stationarity: float = math.inf
+    active_rows: int = 0
+
+
+@dataclass
+class Memory:
+    """What outlives a step. It is one object so that wrappers of the optimizer share it."""
+
+    progress: Progress
+    workspace: Workspace | None = None
+    averaging: bool = False
+
+
+@dataclass
+class Move:
+    """A solved QP. Δ and Jᵀλ are in the workspace until the next one is solved."""
+
+    field: Field
+    reduced: projection.Products
+    solution: projection.Solution
+    restraint: Restraint
+    outcomes: dict[SetConstraint, Outcome] = field(default_factory=dict)
+    total_force: Tensor | None = None
+    """With sets: Jᵀλ plus the sets' own force."""
+
+
+class Step:
+    """Everything before `commit` leaves parameters and state as they were."""
+
+    def __init__(
+        self, registry: Registry, rule: Rule, stored: dict[Tensor, State], memory: Memory
+    ) -> None:
+        self.registry, self.rule, self.memory = registry, rule, memory
+        self.options = registry.options
+        self.params = params = registry.parameters()
+        self.states = States(stored, params, rule, self.options)
+        self.lrs = [float(group["lr"]) for group in params.groups]
+        if not all(0 <= lr < math.inf for lr in self.lrs):
+            for number, lr in enumerate(self.lrs):
+                check_number(f"lr of group {number}", lr, "[0, inf)")
+        shared = registry.constraints or params.ranks.sharded or self.options.looks_ahead
+        self.stage = "the step" if shared else None
+        self.field, self.squares = read_field(params, rule, self.stage)
+        self.kappa = self._choose_kappa()
+        self.stationarity = 0.0
+
+    def _choose_kappa(self) -> float:
+        """κ = α·lr, the share of a violation that this step removes."""
+        lr, progress = max(self.lrs), self.memory.progress
+        start = progress.reference_lr
+        # OneCycleLR and CyclicLR ignore the lr that the optimizer was built with.
+        if progress.steps == 0 and all("initial_lr" in group for group in self.params.groups):
+            start = max(float(group["initial_lr"]) for group in self.params.groups)
+        self.reference_lr = max(start, lr)
+        if self.options.alpha is None:
+            return self.rule.default_share * lr / self.reference_lr if lr else 0.0
+        kappa = self.options.alpha * lr
+        return kappa if self.options.is_paper else min(kappa, 1.0)
+
+    def linearise(self) -> None:
+        """Measure the constraints, and set aside the parameters that go through the QP."""
+        params = self.params
+        self.model = Linearisation(self.registry, params)
+        self.sets = self.registry.sets
+        self.staleness = self.model.corrections
+        if self.staleness:
+            self.field = corrected(self.field, self.staleness, params, self.options.looks_ahead)
+        touched = self.model.support.union(*(constraint._indices for constraint in self.sets))
+        if self.options.looks_ahead:
+            touched.update(filter(params.can_move, range(len(params.tensors))))
+        self.touched = sorted(touched)
+        if not touched:
+            return
+        work = self.memory.workspace
+        if work is None or not work.fits(params, self.touched):
+            work = self.memory.workspace = None
+            work = self.memory.workspace = Workspace(params, self.touched)
+        self.work = work
+        self.jacobian = self.model.jacobian(work.layout)
+        if self.sets or self.options.looks_ahead:
+            self.position = work.position(params)
+        if self.sets:
+            with params.ranks.together("checking the parameters"):
+                for constraint in self.sets:
+                    constraint._check_finite(params, work.layout, self.position)
+
+    def solve(self, field: Field, restoring: float | None = None) -> Move:
+        """Project the base step for `field`. `restoring` overrides κ for violated rows."""
+        work, model, options = self.work, self.model, self.options
+        restoring = self.kappa if restoring is None else restoring
+        stride, pinned = self._base_step(field)
+        reduced = projection.products(work.step, work.metric, self.jacobian)
+        model.check_finite(reduced.lengths)
+
+        bounds = model.bounds(restoring, 1.0 if options.adaptive else self.kappa)
+        bounds, longest, restraint = self._restrain(bounds, reduced, stride)
+        rules = Rules(restoring, options.active_set == "violated", pinned)
+        limits = {
+            constraint: constraint._limits(
+                self.params, work.layout, self.position, work.metric, rules
+            )
+            for constraint in self.sets
+        }
+        base = work.step.clone() if limits else None
+        noise = max((30 * torch.finfo(work.step.dtype).eps) ** 2, dense.EXACT.noise)
+        solution = projection.project_(
+            work.step,
+            work.force,
+            work.metric,
+            self.jacobian,
+            reduced,
+            bounds,
+            [limit for parts in limits.values() for limit in parts],
+            model.last_multipliers,
+            dense.Settings(options.solver, max(self.lrs) * options.qp_tolerance / 2, noise),
+        )
+        move = Move(field, reduced, solution, restraint)
+        if base is not None:
+            self._record_sets(move, base, limits)
+        if longest < math.inf and solution.multipliers.any():
+            self._shorten(move, longest, limits)
+        return move
+
+    def _base_step(self, field: Field) -> tuple[Stride, bool]:
+        """Write u and P to the workspace. Also says whether P has zeros."""
+        work, params = self.work, self.params
+        frozen = [index for index in self.touched if not params.can_move(index)]
+        moving = [index for index in self.touched if params.can_move(index)]
+        for index in frozen:
+            work.metric_of[index].zero_()
+        batches = self.states.batches(moving, self._completed(field, moving), self.lrs)
+        stride = self.rule.preview(batches, work, params.ranks)
+        # As in torch, momentum and decay leave a parameter with no gradient alone.
+        for index in self.touched:
+            if index not in field:
+                work.step_of[index].zero_()
+        for index in frozen:
+            work.metric_of[index].zero_()
+        return stride, bool(frozen) or min(self.lrs) == 0
+
+    def _completed(self, field: Field, indices: list[int]) -> Field:
+        """The field at the workspace's precision, and zero where there is no gradient."""
+        dtype, like = self.work.step.dtype, self.work.step_of
+        parts = ((i, field[i] if i in field else torch.zeros_like(like[i])) for i in indices)
+        return {index: part if part.dtype == dtype else part.to(dtype) for index, part in parts}
+
+    def _restrain(
+        self, bounds: tuple[np.ndarray, np.ndarray], reduced: projection.Products, stride: Stride
+    ) -> tuple[tuple[np.ndarray, np.ndarray], float, Restraint]:
+        """Bound each row's restoring move. Also gives the longest the whole step may be."""
+        restraint, limit = self.memory.progress.restraint, self.options.restore_limit
+        if limit is None:
+            limit = math.inf if self.options.is_paper else 1.0
+        if limit == math.inf or not dense.excess(reduced.drift, *bounds).any():
+            return bounds, math.inf, restraint.learned(None)
+        norm = self.params.ranks.norm
+        if stride.length is None and not restraint.span:
+            restraint = Restraint(max(float(norm(self.work.position(self.params))), 1.0))
+        base_length = float(norm(self.work.step))
+        allowance = limit * restraint.allowance(stride, base_length, self.kappa)
+        unit = math.sqrt(stride.stiffness) * reduced.lengths
+        lower, upper, held = hold_back(*bounds, allowance * unit)
+        distance = None
+        if held.any():
+            violation = np.maximum(self.model.to_lower, -self.model.to_upper)
+            distance = float((violation[held] / unit[held]).max())
+        longest = WHOLE_STEP_ALLOWANCE * max(allowance, base_length)
+        return (lower, upper), longest, restraint.learned(distance)
+
+    def _shorten(self, move: Move, longest: float, limits: dict[SetConstraint, list[Any]]) -> None:
+        """Rows that nearly oppose each other ask for a long step even if each asks for little."""
+        work, norm = self.work, self.params.ranks.norm
+        length = float(norm(work.step))
+        if length > longest and limits:
+            # Returning to a set is exact, however far it is.
+            needed = torch.zeros_like(work.step)
+            for limit in (limit for parts in limits.values() for limit in parts):
+                limit.project_(needed, work.metric)
+            longest += float(norm(needed))
+        if length > longest:
+            work.step.mul_(longest / length)
+            move.solution = move.solution._replace(reached=move.solution.reached * longest / length)
+
+    def _record_sets(
+        self, move: Move, base: Tensor, limits: dict[SetConstraint, list[Any]]
+    ) -> None:
+        work = self.work
+        move.total_force = base.sub_(work.step).div_(work.metric).nan_to_num_(0.0, 0.0, 0.0)
+        own = move.total_force - work.force if self.model.blocks else move.total_force
+        for constraint, parts in limits.items():
+            outcome = constraint._result(parts, self.position, work.step, work.metric, own)
+            move.outcomes[constraint] = outcome
+
+    def measure_stationarity(self, move: Move) -> None:
+        """Note ‖F + Jᵀλ‖ over the touched parameters. This overwrites the workspace's metric."""
+        work = self.work
+        work.metric.copy_(work.force if move.total_force is None else move.total_force)
+        for index in self.touched:
+            if not self.params.can_move(index):
+                work.metric_of[index].zero_()
+        if driven := [index for index in self.touched if index in self.field]:
+            torch._foreach_add_(
+                [work.metric_of[i] for i in driven], [self.field[i] for i in driven]
+            )
+        self.stationarity = float(self.params.ranks.norm(work.metric))
+
+    def destination(self) -> Tensor:
+        """x + Δ as a flat vector."""
+        target = self.position + self.work.step
+        if self.options.active_set != "violated":
+            for constraint in self.sets:
+                constraint._settle(self.work.layout, self.position, target)
+        return target
+
+    def commit(self, field: Field, move: Move | None) -> None:
+        """Update parameters and state. Parameters outside the QP take the base step for `field`."""
+        params, progress = self.params, self.memory.progress
+        self._warn(move)
+        if self.options.average:
+            self.states.average_in(progress.steps)
+        touched = set(self.touched)
+        free = [index for index in field if index not in touched]
+        for batch in self.states.batches(free, field, self.lrs):
+            self.rule.accumulate(batch, batch.field)
+            self.rule.descend(batch)
+        moved = self._apply(move) if move else []
+        if self.options.method == "optimistic":
+            self.states.remember_field(self.field)
+        self.states.commit(free + moved)
+        torch.clear_autocast_cache()
+        self.memory.progress = Progress(
+            reference_lr=self.reference_lr,
+            steps=progress.steps + 1,
+            kappa=self.kappa,
+            restraint=move.restraint if move else progress.restraint.learned(None),
+            stationarity=math.hypot(self.stationarity, math.sqrt(self.squares[free].sum())),
+            active_rows=int(self.model.active.sum()),
+        )
+        nothing = np.zeros(0)
+        multipliers = self.model.split(move.solution.multipliers if move else nothing)
+        changes = self.model.split(move.solution.reached if move else nothing)
+        for constraint, outcome in move.outcomes.items() if move else ():
+            constraint._commit(outcome, params)
+        eps = torch.finfo(params.dtype).eps
+        for function, reading in self.model.readings.items():
+            function._commit(reading, multipliers[function], changes[function], eps)
+
+    def _apply(self, move: Move) -> list[int]:
+        work, params = self.work, self.params
+        pulled = self.model.support
+        moved = [i for i in self.touched if params.can_move(i) and (i in move.field or i in pulled)]
+        field = self._completed(move.field, moved)
+        if self.rule.uses_residual and moved:
+            work.force.mul_(_balancing_share(move))
+            torch._foreach_add_([work.force_of[i] for i in moved], [field[i] for i in moved])
+        for batch in self.states.batches(moved, field, self.lrs):
+            self.rule.accumulate(batch, [work.force_of[index] for index in batch.indices])
+        if self.sets:
+            work.place(params, self.destination())
+        else:
+            torch._foreach_add_(
+                [params.local[i] for i in self.touched], list(work.step_of.values())
+            )
+        return moved
+
+    def _warn(self, move: Move | None) -> None:
+        for constraint in self.model.unobserved:
+            constraint._warn_once(
+                "unobserved",
+                f"Constraint {constraint.name!r} has never been observed, so this step does not "
+                "enforce it. Call its observe() before backward(), or give it a closure.",
+            )
+        if move is None or not move.solution.shortfall.any() or not self.kappa:
+            return
+        # Rows that repeat one another disagree by their rounding error, which is no conflict.
+        work, ranks = self.work, self.params.ranks
+        size = float(ranks.norm(work.position(self.params)) + ranks.norm(work.step))
+        lengths = np.sqrt(self.jacobian.gram(torch.ones_like(work.step), work.step)[0].diagonal())
+        eps = max(torch.finfo(self.params.tensors[index].dtype).eps for index in self.touched)
+        culprits = self.model.owners(move.solution.shortfall > 4 * eps * size * lengths)
+        unwarned = [constraint for constraint in culprits if "unmet" not in constraint._warned]
+        if unwarned:
+            names = ", ".join(repr(constraint.name) for constraint in culprits)
+            within = " within " + ", ".join(repr(s.name) for s in self.sets) if self.sets else ""
+            unwarned[0]._warn_once(
+                "unmet",
+                f"No step can satisfy the linearised constraints {names}{within}: their rows "
+                "contradict each other, or a violated row has a zero gradient. Taking the "
+                "least-violating step. If it persists, check that the bounds can be met together.",
+            )
+            for constraint in unwarned:
+                constraint._warned.add("unmet")
+
+
+def _balancing_share(move: Move) -> float:
+    """The share of the force that balances the field; the rest restores feasibility.
+
+    Only this share may enter a second moment. The restoring force scales with the moment, so it
+    would feed on itself.
+    """
+    multipliers = move.solution.multipliers
+    balancing = abs(multipliers @ move.reduced.drift)
+    restoring = max(-multipliers @ move.solution.reached, 0.0)
+    return float(balancing / (balancing + restoring)) if restoring else 1.0
