@@ -107,6 +107,7 @@ def main(argv: list[str] | None = None) -> None:
     ]
     if pending:
         train = prepare(example, arguments)
+        torch.optim.Adam([torch.zeros(1)]).step()  # Torch's lazy imports take seconds.
         for setting, seed in tqdm(pending, desc=arguments.task):
             store(path, setting, seed, measure(train, setting, seed))
     print(report(task, example.HIGHER_IS_BETTER, load(path)))

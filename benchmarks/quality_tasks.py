@@ -20,8 +20,27 @@ def grid(method: str, **axes: list[float]) -> list[str]:
     ]
 
 
+FAIRNESS = [
+    *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
+    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1], weight=[0.3]),
+    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[1], nu=[0.9]),
+    *grid("penalty", weight=[0.3, 1, 3, 10, 30, 100]),
+    # The second knobs, varied at the two best rates.
+    *grid("augmented", rate=[0.03, 0.1], weight=[0.1, 1, 3]),
+    *grid("nupi", rate=[0.03, 0.1], kp=[0.3, 3], nu=[0.9]),
+    *grid("nupi", rate=[0.03, 0.1], kp=[0.3], nu=[0]),
+    *grid("nupi", rate=[0.03, 0.1], kp=[3], nu=[0.98]),
+]
+GAN = [
+    *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
+    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1], weight=[10]),
+    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[10], nu=[0.5]),
+    *grid("penalty", weight=[10, 30, 100, 300, 1000]),
+]
+SAFE_RL = []
+
 TASKS = {
-    "fairness": Task("Training loss", 0.01, False, ["adam", "cgm", "cgm-refresh"]),
-    "gan": Task("Fréchet distance", 0.01, True, ["adam", "cgm"]),
-    "safe_rl": Task("Return", 0.2, True, ["adam", "cgm"]),
+    "fairness": Task("Training loss", 0.01, False, ["adam", *FAIRNESS, "cgm", "cgm-refresh"]),
+    "gan": Task("Fréchet distance", 0.01, True, ["adam", *GAN, "cgm"]),
+    "safe_rl": Task("Return", 0.2, True, ["adam", *SAFE_RL, "cgm"]),
 }
