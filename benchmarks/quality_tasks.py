@@ -37,7 +37,16 @@ GAN = [
     *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[10], nu=[0.5]),
     *grid("penalty", weight=[10, 30, 100, 300, 1000]),
 ]
-SAFE_RL = []
+SAFE_RL = [
+    *grid("lagrangian", rate=[3e-5, 1e-4, 3e-4, 1e-3, 3e-3]),
+    *grid("augmented", rate=[1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3], weight=[0.01]),
+    *grid("augmented", rate=[3e-4], weight=[0.03, 0.1]),
+    *grid("nupi", rate=[1e-5, 3e-5, 1e-4, 3e-4, 1e-3], kp=[0.03]),
+    *grid("nupi", rate=[3e-5, 3e-4], kp=[0.01]),
+    *grid("nupi", rate=[3e-4], kp=[0.1]),
+    *grid("nupi", rate=[1e-4], kp=[0.1], nu=[0.9]),
+    *grid("penalty", weight=[0.003, 0.01, 0.03, 0.1, 1]),
+]
 
 TASKS = {
     "fairness": Task("Training loss", 0.01, False, ["adam", *FAIRNESS, "cgm", "cgm-refresh"]),
