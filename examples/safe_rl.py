@@ -166,20 +166,24 @@ def estimate_advantages(signals: Tensor, values: Tensor, trace: float = 0.9) -> 
     return advantages
 
 
+def scale_advantages(advantages: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalise the reward's advantages, but give the cost's the units of a whole episode.
+
+    The optimizer predicts the constraint's value from its gradient, so the two must share units.
+    """
+    reward, cost = (advantages - advantages.mean(0)).T
+    return reward / reward.std(), EPISODE_STEPS * cost
+
+
 def train(
     *,
     seed: int = 0,
     make_update: MakeUpdate = cgm_update,
     rollouts: int = 60,
     episodes: int = 128,
-    track_cost: bool = True,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Run PPO, and evaluate the policy on fresh episodes after every second rollout.
-
-    Without `track_cost` the constraint's value stays at the rollout's measurement through all its
-    epochs, as is usual in PPO-Lagrangian.
-    """
+    """Run PPO, and evaluate the policy on fresh episodes after every second rollout."""
     torch.manual_seed(seed)
     # Separate streams, so that evaluating does not alter training.
     training, evaluation = (torch.Generator().manual_seed(2 * seed + i) for i in range(2))
@@ -206,11 +210,7 @@ def train(
             values = critic(rollout.observations)
         advantages = estimate_advantages(rollout.signals, values).flatten(0, 1)
         targets = values.flatten(0, 1) + advantages
-        reward_advantages, cost_advantages = (advantages - advantages.mean(0)).T
-        reward_advantages = reward_advantages / reward_advantages.std()
-        # The limit is on an episode's cost, so its gradient must be in those units too: scale by
-        # the episode's length and do not normalise.
-        cost_advantages = EPISODE_STEPS * cost_advantages
+        reward_advantages, cost_advantages = scale_advantages(advantages)
 
         for _ in range(3):
             for batch in torch.randperm(len(actions), generator=training).chunk(4):
@@ -220,10 +220,7 @@ def train(
                 loss = -torch.minimum(ratio * gain, ratio.clamp(0.8, 1.2) * gain).mean()
                 # The measured cost, plus what the steps since the rollout have added to it.
                 cost = measured_cost + ((ratio - 1) * cost_advantages[batch]).mean().reshape(1)
-                if track_cost:
-                    update(loss, cost)
-                else:
-                    update(loss, torch.tensor([measured_cost]), cost)
+                update(loss, cost)
         schedule.step()
 
         for batch in torch.randperm(len(actions), generator=training).chunk(4):
