@@ -33,9 +33,12 @@ FAIRNESS = [
 ]
 GAN = [
     *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
-    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1], weight=[10]),
-    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[10], nu=[0.5]),
+    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1, 3], weight=[10]),
+    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1, 3], kp=[10], nu=[0.5]),
     *grid("penalty", weight=[10, 30, 100, 300, 1000]),
+    *grid("augmented", rate=[0.3], weight=[1, 3]),
+    *grid("nupi", rate=[0.3], kp=[1], nu=[0]),
+    *grid("nupi", rate=[0.3], kp=[3, 10], nu=[0.9]),
 ]
 SAFE_RL = [
     *grid("lagrangian", rate=[3e-5, 1e-4, 3e-4, 1e-3, 3e-3]),

@@ -7,6 +7,7 @@ from the UCI Machine Learning Repository, https://archive.ics.uci.edu/dataset/2/
 
 import codecs
 import csv
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +40,8 @@ PROTECTED = {
 }
 GROUPS = [group for groups in PROTECTED.values() for group in groups]
 KNOWN_VALUES = {**PROTECTED, "income": ["<=50K", ">50K"]}
+# Covers every published value. Anything else would pass in silence as a new category.
+PLAIN_VALUE = re.compile(r"[A-Za-z0-9&()<=>?-]+")
 
 
 class People(NamedTuple):
@@ -69,8 +72,8 @@ def parse_line(line: str) -> dict[str, str | int]:
             raise ValueError(f"{column} is {value!r}, expected a whole number")
         if column in KNOWN_VALUES and value not in KNOWN_VALUES[column]:
             raise ValueError(f"{column} is {value!r}, expected one of {KNOWN_VALUES[column]}")
-        if not value:
-            raise ValueError(f"{column} is empty, expected '?' for a missing value")
+        if not PLAIN_VALUE.fullmatch(value):
+            raise ValueError(f"{column} is {value!r}, expected a published value or '?'")
     return {column: int(value) if column in NUMERIC else value for column, value in person.items()}
 
 

@@ -83,11 +83,12 @@ def test_a_file_saved_again_reads_the_same(folder, content):
         (">50K.", "yes", "line 2: income is 'yes'"),
         ("Male", "male", "line 3: sex is 'male'"),
         ("30,", "?,", r"line 3: age is '\?'"),
-        ("Laos", "", "line 2: native-country is empty"),
+        ("Laos", "", "line 2: native-country is ''"),
+        ("Laos", "Laos\x1b[0m", "line 2: native-country is 'Laos"),
         ("Laos", "Perú", "not UTF-8"),
         (TEST, "\n", "holds no records"),
     ],
-    ids=["short", "label", "group", "number", "blank", "encoding", "empty"],
+    ids=["short", "label", "group", "number", "blank", "debris", "encoding", "empty"],
 )
 def test_a_damaged_file_is_refused_with_the_cause(folder, old, new, message):
     (folder / "adult.test").write_bytes(TEST.replace(old, new).encode("latin-1"))
