@@ -1,13 +1,16 @@
 """Steps that choose their own lr and κ by trying points along the way.
 
-A trial step Δ shows how much the Lagrangian's field F + Jᵀλ changes and how well the rows'
-linearisation holds. If both are mild, the step is repeated with the changed field (an
-extragradient step). Otherwise lr or κ shrinks and the trial starts again.
+1. A trial step shows how much the Lagrangian's field F + Jᵀλ changes and how well the rows'
+   linearisation holds. lr and κ shrink until both are mild.
+2. The step is repeated with the changed field. This extragradient step is the safe choice.
+3. A secant model proposes a longer leap, which is taken if the point it reaches is better.
 """
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,162 +19,216 @@ from numpy import ndarray
 from torch import Tensor
 
 from ._constraints.functional import FunctionConstraint
+from ._distributed import local
 from ._errors import NonFiniteError, SolverError
-from ._field import Field, corrected
-from ._methods import Closure, at_destination, evaluate
+from ._field import Field
+from ._probe import Closure, Probe, evaluate, probe
 from ._qp.dense import excess
+from ._secants import STATE_NAMES, Secants
 from ._step import Move, Step
 
-_LARGEST_RATIO = 0.9
-_AIMED_RATIO = 0.7
+# Lengths relative to the trial step: the change in the field, and the error of a linearised row.
+_LARGEST_RATIO, _AIMED_RATIO = 0.9, 0.7
 _LARGEST_MISFIT = 0.5
 _GROWTH = 1.5
 _ATTEMPTS = 120
-# Where the constraints cancel the field, a longer base step would only cost precision.
-_LONGEST_BASE_STEP = 100.0
+# Where the constraints cancel the field, a base step this many times |x| only costs precision.
+_LONGEST_BASE_STEP = 10.0
+_LEAP_GROWTH, _LEAP_SHRINKAGE = 3.0, 0.3
+_WORST_LEAP_RESIDUAL = 10.0
 
 
-class Probe(NamedTuple):
-    """At a trial point: F + (J_there − J_here)ᵀλ, and the constraints' values."""
+class Solved(NamedTuple):
+    """A move with its Δ divided by √(P / lr), in which units every group has the same lr."""
 
-    field: Field
-    values: dict[FunctionConstraint, ndarray]
+    move: Move
+    delta: Tensor
 
 
 def adaptive_step(step: Step, closure: Closure) -> None:
-    step.field = {index: part.clone() for index, part in step.field.items()}
-    step.kappa = step.memory.progress.kappa or (step.kappa if step.options.alpha else 1.0)
-    failure: Exception | None = None
+    search = _Search(step, closure)
+    reason = None
     for _ in range(_ATTEMPTS):
         try:
-            growth = _attempt(step, closure)
-        except _Undefined as error:
-            failure = error
-            _scale(step, 0.25, 0.25)
-            continue
-        if growth is not None:
-            _adopt(step, growth)
-            return
-    if failure is not None:
-        raise NonFiniteError(f"No step is short enough to stay defined. {failure}")
+            if search.attempt():
+                return
+        except NonFiniteError as error:
+            if not search.probing:
+                raise
+            reason = str(error)
+            search.scale(0.25, 0.25)
+    if reason is not None:
+        raise NonFiniteError(f"No step is short enough to stay defined. {reason}")
     raise SolverError(
         "adaptive=True found no acceptable step size. It needs a closure and constraints that are "
         "smooth and give the same result for the same parameters; on minibatches, set lr yourself."
     )
 
 
-class _Undefined(Exception):
-    """The field or a constraint is not finite at a trial point."""
+class _Search:
+    def __init__(self, step: Step, closure: Closure) -> None:
+        self.step, self.closure = step, closure
+        self.probing = False
+        progress = step.memory.progress
+        self.leap, self.leaps = progress.leap, progress.leaps
+        step.field = {index: part.clone() for index, part in step.field.items()}
+        step.kappa = progress.kappa or (step.kappa if step.options.alpha else 1.0)
+        if not max(step.lrs):
+            raise SolverError(
+                "adaptive=True sets lr itself and cannot start from 0. Drop the scheduler."
+            )
+        shares = [math.sqrt(lr / max(step.lrs)) for lr in step.lrs]
+        self.units = torch.empty_like(step.position)
+        for index, view in step.work.layout.views(self.units).items():
+            view.fill_(shares[step.params.group_of[index]] or 1.0)
+        self.field = self._flat(step.field)
+        rows = [{i: local(step.states.of(i)[name]) for i in step.touched} for name in STATE_NAMES]
+        self.secants = Secants(torch.stack([self._flat(row) for row in rows]), step.params.ranks)
 
+    def attempt(self) -> bool:
+        """Commit a step, or adjust lr, κ or the active rows and return False."""
+        step, lr = self.step, max(self.step.lrs)
+        self.probing = False
+        first = self._solve(step.field)
+        step.measure_stationarity(first.move)
+        seen = self._probe(first.move.solution.multipliers)
+        if self._take_up_crossed_rows(seen):
+            return False
+        length, size = self._norm(first.delta), self._norm(step.position / self.units)
+        base_length = lr * self._norm(self.field * self.units)
+        if length <= 8 * torch.finfo(self.field.dtype).eps * (size + base_length):
+            # At rounding level nothing can be learned, except that lr may be far too small.
+            self._commit(first, _GROWTH if 0 < base_length < 1e-6 * size and lr < 1 else 1.0)
+            return True
 
-def _attempt(step: Step, closure: Closure) -> float | None:
-    """Commit a step and return the factor for the next lr, or adjust and return None."""
-    work, norm = step.work, step.params.ranks.norm
-    first = step.solve(step.field)
-    trial = work.step.clone()
-    whiten = torch.where(work.metric > 0, work.metric.rsqrt(), 0)
-    step.measure_stationarity(first)
-    field = _flat(step, step.field)
-    base_length = float(norm(field / whiten.square().masked_fill(whiten == 0, math.inf)))
-    size = float(norm(step.position))
-    rounding = 8 * torch.finfo(trial.dtype).eps * (size + base_length)
-    probe = _probe(step, closure, first)
-    if _take_up_crossed_rows(step, closure, probe):
-        return None
-    if float(norm(trial)) <= rounding:
-        step.commit(step.field, first)
-        return 1.0 if size * 1e-3 < base_length or not base_length else _GROWTH
-
-    length = float(norm(trial * whiten))
-    misfit = _misfit(step, first, probe) / length
-    change = _flat(step, probe.field) - field
-    second = step.solve(probe.field)
-    effect = step.params.ranks.sum_shards(change.dot(trial - work.step))
-    ratio = math.sqrt(max(float(effect), 0.0)) / length
-    if not (ratio <= _LARGEST_RATIO and misfit <= _LARGEST_MISFIT):
-        step.solve(step.field, restoring=0.0)
-        restoring = norm((trial - work.step) * whiten) > norm(work.step * whiten)
+        second = self._solve(seen.field)
+        change = (self._flat(seen.field) - self.field) * self.units
+        ratio = math.sqrt(max(lr * self._dot(change, first.delta - second.delta), 0.0)) / length
+        tangent = first.delta
+        if step.model.is_violated or step.sets:
+            tangent = self._solve(step.field, restoring=0.0).delta
+        restoring = self._norm(first.delta - tangent) > self._norm(tangent)
         stiff = not ratio <= _LARGEST_RATIO
-        shrink = max(min(_AIMED_RATIO / ratio, 0.5), 0.01) if stiff else 0.5
-        _scale(step, shrink if stiff or not restoring else 1.0, 0.5 if restoring else 1.0)
-        return None
+        if stiff or self._misfit(first.move, seen) > _LARGEST_MISFIT * length:
+            shrink = max(min(_AIMED_RATIO / ratio, 0.5), 0.01) if stiff else 0.5
+            self.scale(shrink if stiff or not restoring else 1.0, 0.5 if restoring else 1.0)
+            return False
 
-    _probe(step, closure, second, pull=False)
-    step.commit(second.field, second)
-    growth = min(_GROWTH, _AIMED_RATIO / ratio) if ratio else _GROWTH
-    return min(growth, 1.0) if base_length > _LONGEST_BASE_STEP * (size + 1) else growth
+        chosen = None
+        if not restoring:
+            self.secants.add(first.delta, (second.delta - first.delta) / lr)
+            with suppress(NonFiniteError):
+                chosen = self._leap(first, second, tangent)
+        if chosen is None:
+            chosen = second
+            step.work.step.copy_(second.delta * self.units)
+            self._probe(np.zeros_like(first.move.solution.multipliers))
+        growth = min(_GROWTH, _AIMED_RATIO / ratio) if ratio else _GROWTH
+        too_long = base_length > _LONGEST_BASE_STEP * (size + 1)
+        self._commit(chosen, min(growth, 1.0) if too_long else growth)
+        return True
 
+    def scale(self, lr_factor: float, kappa_factor: float) -> None:
+        self.step.lrs = [lr * lr_factor for lr in self.step.lrs]
+        self.step.kappa *= kappa_factor
 
-def _probe(step: Step, closure: Closure, move: Move, pull: bool = True) -> Probe:
-    """Evaluate everything at x + Δ."""
-    model, params = step.model, step.params
-    values, corrections = {}, []
-    try:
-        with at_destination(step, model.split(move.solution.multipliers * pull)):
-            field = evaluate(step, closure)
-            step.registry.measure_closures(params)
-            for constraint, reading in model.readings.items():
-                if constraint._poison is not None:
-                    raise constraint._poison
-                trial = constraint._trial
-                if trial and trial.pool:
-                    values[constraint] = trial.pool.mean
-                if trial and trial.pull and reading.gradients:
-                    correction = trial.pull.correction(reading.gradients, params)
-                    if not params.ranks.norm(correction.matrix).isfinite():
-                        raise NonFiniteError(
-                            f"Constraint {constraint.name!r} has no gradient there."
-                        )
-                    corrections.append(correction)
-    except NonFiniteError as error:
-        raise _Undefined(str(error)) from None
-    field = {index: part.clone() for index, part in field.items()}
-    return Probe(corrected(field, corrections, params), values)
+    def _leap(self, first: Solved, safe: Solved, tangent: Tensor) -> Solved | None:
+        step, lr = self.step, max(self.step.lrs)
+        wanted = self.secants.leap(tangent / lr, lr)
+        reach, residual = self._norm(wanted), self._norm(first.delta)
+        if not 0 < reach < math.inf:
+            return None
+        if self._dot(wanted, safe.delta) < 0:
+            # The model's resting point is a saddle or a peak, so head away from it.
+            wanted = 2 * tangent - wanted
+        longest = max(self.leap, _LEAP_GROWTH * residual)
+        wanted *= min(1.0, longest / reach)
+        reach = min(reach, longest)
+        self.leap = _LEAP_SHRINKAGE * reach
+        # The field whose projection is the leap, with the rows that bind now still binding.
+        field = self.field - (wanted - tangent) / (lr * self.units)
+        leap = self._solve(step.work.layout.views(field))
+        seen = self._probe(first.move.solution.multipliers)
+        if self._crossed(seen) or self._misfit(leap.move, seen) > _LARGEST_MISFIT * reach:
+            return None
+        after = self._solve(seen.field).delta
+        self.secants.add(leap.delta, (after - first.delta) / lr)
+        # Crossing a valley may raise the residual, by less and less, if the way was downhill.
+        # Only a field that responds symmetrically has a downhill; a game's rotation has none.
+        one = self._dot(first.delta, after - first.delta)
+        other = self._dot(leap.delta, safe.delta - first.delta)
+        downhill = one * other >= 0 and self._dot(first.delta + after, leap.delta) > 0
+        allowed = 1 + (_WORST_LEAP_RESIDUAL / (1 + self.leaps / 100) ** 2 if downhill else 0)
+        if self._norm(after) > allowed * residual:
+            return None
+        self.leap, self.leaps = _LEAP_GROWTH * reach, self.leaps + (self._norm(after) > residual)
+        solution = safe.move.solution._replace(reached=leap.move.solution.reached)
+        return Solved(replace(safe.move, solution=solution), leap.delta)
 
+    def _commit(self, chosen: Solved, growth: float) -> None:
+        step = self.step
+        self.probing = False
+        step.work.step.copy_(chosen.delta * self.units)
+        step.commit(chosen.move.field, chosen.move)
+        for name, row in zip(STATE_NAMES, self.secants.stacked()):
+            for index, part in step.work.layout.views(row).items():
+                local(step.states.of(index)[name]).copy_(part)
+        for group, lr in zip(step.params.groups, step.lrs):
+            group["lr"] = lr * growth
+        learned = {"kappa": min(2 * step.kappa, 1.0), "leap": self.leap, "leaps": self.leaps}
+        step.memory.progress = step.memory.progress._replace(**learned)  # type: ignore[arg-type]
 
-def _take_up_crossed_rows(step: Step, closure: Closure, probe: Probe) -> bool:
-    """If the trial crossed rows that have no gradient, linearise again with them."""
-    found = False
-    for constraint, values in probe.values.items():
-        reading = step.model.readings[constraint]
-        crossed = (np.abs(excess(values, reading.lower, reading.upper)) > 0) & ~reading.active
-        if crossed.any() and step.options.active_set != "violated":
-            constraint._forced = crossed | reading.active
-            found = True
-    if found:
-        evaluate(step, closure)
-        step.linearise()
-    return found
+    def _solve(self, field: Field, restoring: float | None = None) -> Solved:
+        return Solved(self.step.solve(field, restoring), self.step.work.step / self.units)
 
+    def _probe(self, multipliers: ndarray) -> Probe:
+        self.probing = True
+        return probe(self.step, self.closure, multipliers)
 
-def _misfit(step: Step, move: Move, probe: Probe) -> float:
-    """The worst error of a binding row's linearisation, as a distance in the metric."""
-    reached, lengths, multipliers = map(
-        step.model.split, (move.solution.reached, move.reduced.lengths, move.solution.multipliers)
-    )
-    worst, eps = 0.0, torch.finfo(step.params.dtype).eps
-    for constraint, values in probe.values.items():
-        before = step.model.readings[constraint].estimate.value
-        binding = (multipliers[constraint] != 0) & np.isfinite(values)
-        error = np.abs(values - before - reached[constraint]) - 8 * eps * np.abs(before)
-        worst = (error[binding] / lengths[constraint][binding]).max(initial=worst)
-    return worst
+    def _crossed(self, seen: Probe) -> dict[FunctionConstraint, ndarray]:
+        """Rows that the trial point violates though the QP did not have them."""
+        found = {}
+        for constraint, values in seen.values.items():
+            reading = self.step.model.readings[constraint]
+            crossed = (np.abs(excess(values, reading.lower, reading.upper)) > 0) & ~reading.active
+            if crossed.any() and self.step.options.active_set != "violated":
+                found[constraint] = crossed
+        return found
 
+    def _take_up_crossed_rows(self, seen: Probe) -> bool:
+        crossed = self._crossed(seen)
+        for constraint, rows in crossed.items():
+            constraint._forced = rows | self.step.model.readings[constraint].active
+        if crossed:
+            self.probing = False
+            evaluate(self.step, self.closure)
+            self.step.linearise()
+        return bool(crossed)
 
-def _flat(step: Step, field: Field) -> Tensor:
-    flat = torch.zeros_like(step.position)
-    for index, view in step.work.layout.views(flat).items():
-        if index in field:
-            view.copy_(field[index])
-    return flat
+    def _misfit(self, move: Move, seen: Probe) -> float:
+        """The worst error of a binding row's linearisation, as a distance."""
+        model, solution = self.step.model, move.solution
+        distances = move.reduced.lengths / math.sqrt(max(self.step.lrs))
+        reached, lengths, held = map(
+            model.split, (solution.reached, distances, solution.multipliers)
+        )
+        worst, eps = 0.0, torch.finfo(self.field.dtype).eps
+        for constraint, values in seen.values.items():
+            before = model.readings[constraint].estimate.value
+            binding = (held[constraint] != 0) & np.isfinite(values)
+            error = np.abs(values - before - reached[constraint]) - 8 * eps * np.abs(before)
+            worst = (error[binding] / lengths[constraint][binding]).max(initial=worst)
+        return worst
 
+    def _flat(self, parts: Field) -> Tensor:
+        flat = torch.zeros_like(self.step.position)
+        for index, view in self.step.work.layout.views(flat).items():
+            if index in parts:
+                view.copy_(parts[index])
+        return flat
 
-def _scale(step: Step, lr_factor: float, kappa_factor: float) -> None:
-    step.lrs = [lr * lr_factor for lr in step.lrs]
-    step.kappa *= kappa_factor
+    def _dot(self, left: Tensor, right: Tensor) -> float:
+        return float(self.step.params.ranks.sum_shards(left.double().dot(right.double())))
 
-
-def _adopt(step: Step, growth: float) -> None:
-    for group, lr in zip(step.params.groups, step.lrs):
-        group["lr"] = lr * growth
-    step.memory.progress = step.memory.progress._replace(kappa=min(2 * step.kappa, 1.0))
+    def _norm(self, vector: Tensor) -> float:
+        return math.sqrt(self._dot(vector, vector))

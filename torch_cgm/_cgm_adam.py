@@ -27,29 +27,28 @@ class AdamRule(Rule):
         for number, beta in enumerate(group["betas"]):
             check_number(f"betas[{number}]", beta, "[0, 1)")
         check_number("eps", group["eps"], "[0, inf)")
-        if group.get("amsgrad"):
-            raise ArgumentError("amsgrad=True is not supported. Set it to False in every group.")
 
     def moment_names(self, group: Group) -> tuple[str, ...]:
-        return "exp_avg", "exp_avg_sq"
+        return "exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else [])
 
     def accumulate(self, batch: Batch, residual: list[Tensor]) -> None:
-        (means, squares), (beta1, beta2) = batch.moments, _betas(batch)
+        (means, squares, *peaks), (beta1, beta2) = batch.moments, _betas(batch)
         residual = like(residual, squares)
         torch._foreach_lerp_(means, like(batch.field, means), 1 - beta1)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, residual, residual, 1 - beta2)
+        for peak in peaks:
+            torch._foreach_maximum_(peak, squares)
 
     def descend(self, batch: Batch) -> None:
         first, second = _bias_corrections(batch)
         if decay := batch.group["weight_decay"]:
             torch._foreach_mul_(batch.params, 1 - batch.lr * decay)
         # One tensor at a time on a CPU, where it stays in the cache and needs no second copy.
+        columns = batch.params, batch.moments[0], batch.moments[-1]
         size = 1 if batch.params[0].is_cpu else len(batch.params)
         for start in range(0, len(batch.params), size):
-            params, means, squares = (
-                x[start : start + size] for x in (batch.params, *batch.moments)
-            )
+            params, means, squares = (column[start : start + size] for column in columns)
             roots = torch._foreach_sqrt(squares)
             torch._foreach_div_(roots, second)
             torch._foreach_add_(roots, batch.group["eps"])
@@ -62,6 +61,8 @@ class AdamRule(Rule):
             for copy, moment in zip(copies, batch.moments):
                 torch._foreach_copy_(copy, moment)
             self.accumulate(batch._replace(moments=copies), batch.field)
+            for peaks in batch.moments[2:]:
+                torch._foreach_maximum_(copies[1], like(peaks, copies[1]))
             for start, stop in work.layout.runs(batch.indices):
                 roots = work.metric[start:stop].sqrt_().div_(_bias_corrections(batch)[1])
                 flat.append((batch, work.step[start:stop], roots))
@@ -108,8 +109,9 @@ class CGMAdam(ConstrainedOptimizer):
 
     Args:
         params: tensors, named tensors or parameter groups.
-        lr, betas, eps, weight_decay, maximize: as in AdamW, and per group. `betas` defaults to
-            (0.9, 0.999), or to (0, 0.999) for the game methods, whose look-ahead momentum undoes.
+        lr, betas, eps, weight_decay, amsgrad, maximize: as in AdamW, and per group. The game
+            methods default to betas=(0, 0.999) and amsgrad=True: momentum undoes their look-ahead,
+            and a fading second moment lengthens their steps until they circle again.
         alpha: a step removes the share alpha·lr of a violation. None makes that share 0.1 at the
             starting lr.
 
@@ -126,6 +128,7 @@ class CGMAdam(ConstrainedOptimizer):
         eps: float = 1e-8,
         weight_decay: float = 0,
         *,
+        amsgrad: bool | None = None,
         maximize: bool = False,
         alpha: float | None = None,
         active_set: str = "auto",
@@ -148,6 +151,7 @@ class CGMAdam(ConstrainedOptimizer):
             "lr": lr,
             "betas": betas,
             "eps": eps,
+            "amsgrad": method != "gradient" if amsgrad is None else amsgrad,
             "weight_decay": weight_decay,
             "maximize": maximize,
         }

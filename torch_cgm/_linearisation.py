@@ -45,6 +45,10 @@ class Linearisation:
         self.support = {index for _, gradients in self.blocks for index in gradients.support}
 
     @property
+    def is_violated(self) -> bool:
+        return bool((self.to_lower > 0).any() or (self.to_upper < 0).any())
+
+    @property
     def corrections(self) -> list[Gradients]:
         return [reading.correction for reading in self.readings.values() if reading.correction]
 

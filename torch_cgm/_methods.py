@@ -2,18 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
-
-import torch
-from numpy import ndarray
-
-from ._constraints.functional import FunctionConstraint, Trial
-from ._field import Field, corrected, read_field
+from ._field import corrected
+from ._probe import Closure, at_destination, evaluate
 from ._step import Step
 
-Closure = Callable[[], Any]
+__all__ = ["Closure", "extragradient_step", "gradient_step"]
 
 
 def gradient_step(step: Step) -> None:
@@ -34,25 +27,3 @@ def extragradient_step(step: Step, closure: Closure) -> None:
         field = evaluate(step, closure)
     field = corrected(field, step.staleness, step.params)
     step.commit(field, step.solve(field))
-
-
-@contextmanager
-def at_destination(step: Step, multipliers: dict[FunctionConstraint, ndarray]) -> Iterator[None]:
-    """Visit x + Δ. Constraints not given multipliers ignore what is observed there."""
-    functions = step.registry.functions
-    try:
-        for constraint in functions:
-            constraint._trial = Trial(multipliers.get(constraint))
-        step.work.place(step.params, step.destination())
-        yield
-    finally:
-        step.work.place(step.params, step.position)
-        for constraint in functions:
-            constraint._trial = constraint._poison = None
-
-
-def evaluate(step: Step, closure: Closure) -> Field:
-    with torch.enable_grad():
-        loss = closure()
-    checked = loss if step.options.adaptive else None
-    return read_field(step.params, step.rule, step.stage, checked).field

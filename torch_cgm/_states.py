@@ -13,6 +13,7 @@ from ._field import Field
 from ._options import Options
 from ._parameters import Parameters, working_dtype
 from ._rule import Batch, Rule
+from ._secants import STATE_NAMES
 
 State = dict[str, Any]
 
@@ -23,7 +24,8 @@ class States:
     ) -> None:
         self._stored, self._params, self._options = stored, params, options
         self._moment_names = [rule.moment_names(group) for group in params.groups]
-        self._extra = ("previous_field",) if options.method == "optimistic" else ()
+        self._extra: tuple[str, ...] = ("previous_field",) if options.method == "optimistic" else ()
+        self._extra = STATE_NAMES if options.adaptive else self._extra
         self._opened: dict[int, State] = {}
 
     def of(self, index: int) -> State:

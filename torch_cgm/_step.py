@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,10 @@ class Progress(NamedTuple):
     restraint: Restraint = Restraint()
     stationarity: float = math.inf
     active_rows: int = 0
+    leap: float = 0.0
+    """With `adaptive`, the longest leap to try next."""
+    leaps: int = 0
+    """With `adaptive`, how many leaps have raised the residual."""
 
 
 @dataclass
@@ -51,7 +55,7 @@ class Move:
     reduced: projection.Products
     solution: projection.Solution
     restraint: Restraint
-    outcomes: dict[SetConstraint, Outcome] = field(default_factory=dict)
+    outcomes: dict[SetConstraint, Outcome]
     total_force: Tensor | None = None
     """With sets: Jᵀλ plus the sets' own force."""
 
@@ -146,7 +150,7 @@ class Step:
             model.last_multipliers,
             dense.Settings(options.solver, max(self.lrs) * options.qp_tolerance / 2, noise),
         )
-        move = Move(field, reduced, solution, restraint)
+        move = Move(field, reduced, solution, restraint, {})
         if base is not None:
             self._record_sets(move, base, limits)
         if longest < math.inf and solution.multipliers.any():
@@ -279,7 +283,8 @@ class Step:
 
     def _apply(self, move: Move) -> list[int]:
         work, params = self.work, self.params
-        pulled = self.model.support
+        binding = self.model.owners(move.solution.multipliers != 0)
+        pulled = {i for owner, rows in self.model.blocks if owner in binding for i in rows.support}
         moved = [i for i in self.touched if params.can_move(i) and (i in move.field or i in pulled)]
         field = self._completed(move.field, moved)
         if self.rule.uses_residual and moved:

@@ -180,10 +180,8 @@ class FunctionConstraint(Constraint):
             if self._history is None:
                 return None
             shape, estimate = self._history.shape, self._history.estimate
-            rest = self._history.gradients, None, 0, None
-            return Reading(
-                shape, estimate, *self._limits(shape), self._active(estimate, shape), *rest
-            )
+            active = self._active(estimate, shape)
+            return Reading(shape, estimate, *self._limits(shape), active, self._history.gradients)
 
         history = self._history_for(pending.shape)
         gradients, stored = pending.gradients, history.gradients

@@ -82,9 +82,9 @@ class Reading(NamedTuple):
     upper: ndarray
     active: ndarray
     gradients: Gradients | None
-    correction: Gradients | None
-    samples: int
-    renewed: int | None
+    correction: Gradients | None = None
+    samples: int = 0
+    renewed: int | None = None
 
 
 class Report(NamedTuple):

@@ -22,7 +22,7 @@ from .sets import Budget, Interval
 
 # Share of the Gram diagonal that keeps a piece's QP solvable when its coordinates are all pinned.
 _SOFTNESS = 1e-10
-_TOLERANCE = 1e-11
+_WORST_TOLERANCE = 1e-7
 _ROUNDS = 100
 _SEARCHES = 60
 
@@ -48,6 +48,7 @@ class JointProblem:
         self.base, self.metric = base.double(), metric.double()
         self.jacobian, self.sets, self.settings = jacobian, sets, settings
         self.lengths = np.where(lengths > 0, lengths, 1.0)
+        self.tolerance = 1e-14 if base.dtype == torch.float64 else 1e-9
         self.usable = lengths > 0
         self.softness = _SOFTNESS * self.lengths**2
         energy = torch.where(self.metric > 0, self.base.square() / self.metric, 0).sum()
@@ -71,6 +72,8 @@ class JointProblem:
             lower = np.minimum(lower, point.reached - margin)
             upper = np.maximum(upper, point.reached + margin)
             point = self._ascend(self._at(np.zeros_like(guess)), lower, upper, size)
+        # Starting again from the answer removes what the softening gave away.
+        point = self._ascend(point, lower, upper, size)
         return point, unmet + stuck
 
     def _at(self, multipliers: ndarray) -> Point:
@@ -81,7 +84,7 @@ class JointProblem:
         return Point(multipliers, step, self.jacobian.times(step))
 
     def _softened(self, point: Point) -> ndarray:
-        return point.reached - self.softness * point.multipliers
+        return point.reached - self.softness * (point.multipliers - self.centre)
 
     def _is_optimal(
         self, point: Point, lower: ndarray, upper: ndarray, size: float, tolerance: float
@@ -92,19 +95,21 @@ class JointProblem:
         return dense.is_optimal(reached, scaled, low, high, slop, self.settings.gap)
 
     def _ascend(self, point: Point, lower: ndarray, upper: ndarray, size: float) -> Point:
-        settings = self.settings._replace(gap=0.0)
+        """Solve with each row softened in proportion to its multiplier's distance from here."""
+        settings, self.centre = self.settings._replace(gap=0.0), point.multipliers
         for _ in range(_ROUNDS):
-            if self._is_optimal(point, lower, upper, size, _TOLERANCE):
+            if self._is_optimal(point, lower, upper, size, self.tolerance):
                 return point
             curvature = self._curvature(point.step)
-            offset = point.reached + curvature @ point.multipliers
+            offset = point.reached + curvature @ point.multipliers + self.softness * self.centre
             rows = dense.factor_gram(curvature + np.diag(self.softness), 1e-15)
             goal = dense.solve(rows, lower - offset, upper - offset, settings).multipliers
             better = self._search(point, goal, lower, upper)
-            if better is point:
-                break
+            stalled = (np.abs(better.multipliers - point.multipliers) * self.lengths).max()
             point = better
-        if self._is_optimal(point, lower, upper, size, 1e4 * _TOLERANCE):
+            if stalled <= 1e-15 * np.abs(point.multipliers * self.lengths).max():
+                break
+        if self._is_optimal(point, lower, upper, size, _WORST_TOLERANCE):
             return point
         raise SolverError(
             f"The QP over {len(lower)} rows and the Box or Simplex constraints did not converge. "
