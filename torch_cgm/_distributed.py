@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,13 @@ import torch.distributed as dist
 from numpy import ndarray
 from torch import Tensor
 
-from ._errors import CGMError, NonFiniteError
+from ._errors import ArgumentError, CGMError, NonFiniteError
 
 _FINE, _NON_FINITE, _FAILED = range(3)
+
+
+def is_running() -> bool:
+    return dist.is_available() and dist.is_initialized()
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -58,10 +63,35 @@ class Ranks:
     def __init__(self, params: Sequence[Tensor], group: Any, enabled: bool) -> None:
         self.group = group
         self.device = params[0].device
-        running = enabled and dist.is_available() and dist.is_initialized()
-        self.size = dist.get_world_size(group) if running else 1
+        self.several = is_running()
+        """Whether there may be other ranks, and so wrapped models, averaged over or not."""
+        self.size = dist.get_world_size(group) if self.several and enabled else 1
+        if self.size < 1:
+            raise ArgumentError("This rank is not in process_group. Pass the group that it is in.")
         self.sharded = is_sharded(params[0])
         self.shard_groups = _shard_groups(params[0]) if self.sharded else []
+
+    def check_covers_shards(self) -> None:
+        if self.size < math.prod(group.size() for group in self.shard_groups):
+            raise ArgumentError(
+                "The ranks that share a sharded model must average their constraints. Drop "
+                "distributed=False, and give a process_group that spans the model's mesh."
+            )
+
+    def check_replicas(self, params: Sequence[Tensor]) -> None:
+        """Averaging the gradients of different models would be wrong without a sign."""
+        if self.size == 1 or self.sharded:
+            return
+        # Extremes, unlike sums, do not depend on the order of a reduction.
+        marks = [
+            (p.shape, p.numel() and torch.stack(p.detach().aminmax()).tolist()) for p in params
+        ]
+        if not self._vote(_FINE, _digest(marks))[1]:
+            raise CGMError(
+                "The ranks hold different values of the constrained parameters, so their "
+                "constraints cannot be averaged. Wrap the model in DistributedDataParallel (with "
+                "no ZeroRedundancyOptimizer), or pass distributed=False for separate models."
+            )
 
     @contextmanager
     def together(self, stage: str) -> Iterator[list[object]]:
@@ -78,7 +108,7 @@ class Ranks:
         except Exception as error:
             self._vote(_NON_FINITE if isinstance(error, NonFiniteError) else _FAILED, 0)
             raise
-        status, agreed = self._vote(_FINE, zlib.crc32(repr(facts).encode()))
+        status, agreed = self._vote(_FINE, _digest(facts))
         if status == _NON_FINITE:
             raise NonFiniteError(f"Another rank met a NaN or an infinity in {stage}.")
         if status == _FAILED:
@@ -139,6 +169,10 @@ def sharding(param: Any) -> object:
     if not is_sharded(param):
         return None
     return param.device_mesh, tuple(place.is_replicate() for place in param.placements)
+
+
+def _digest(facts: object) -> int:
+    return zlib.crc32(repr(facts).encode())
 
 
 def _shard_groups(param: Any) -> list[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import MappingProxyType
@@ -12,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checkpoint
+from . import _checkpoint, _fsdp
 from ._adaptive import adaptive_step
 from ._constraints.handle import Bound, Constraint
 from ._constraints.registry import Registry
 from ._constraints.sets import Box, Simplex
+from ._distributed import is_running
 from ._errors import ArgumentError, CGMError
 from ._methods import Closure, extragradient_step, gradient_step
 from ._metrics import collect_metrics
@@ -26,6 +28,7 @@ from ._rule import Rule
 from ._step import Memory, Progress, Step
 
 _WHOLE_OPTIMIZER_OPTIONS = {option.name for option in dataclasses.fields(Options)}
+_GRAD_SCALER = getattr(torch.amp, "GradScaler", torch.cuda.amp.GradScaler)
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -87,8 +90,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         finally:
             registry.scaler_is_deciding = False
             registry.discard_samples()
+            self._drop_gathered_copies()
         return loss
 
+    def _drop_gathered_copies(self) -> None:
+        if is_running():
+            _fsdp.drop_copies({id(p) for group in self.param_groups for p in group["params"]})
+
+    # A step's control flow depends on its data, so torch.compile must not trace it.
+    @torch._disable_dynamo
     def _take_step(self, closure: Closure | None) -> None:
         step = Step(self._registry, self._rule, self.state, self._memory)
         if closure is None and not (self.state or any(step.lrs) or step.squares.any()):
@@ -124,7 +134,9 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler reads this just before it steps or skips, which is the only sign of a skip."""
-        self._registry.uses_scaler = self._registry.scaler_is_deciding = True
+        # Others read it too, as Lightning does when it clips gradients.
+        if isinstance(sys._getframe(1).f_locals.get("self"), _GRAD_SCALER):
+            self._registry.note_scaler()
         return False
 
     def metrics(self) -> dict[str, float]:
@@ -140,9 +152,11 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         nested, self._memory.averaging = self._memory.averaging, True
         try:
             _assign([(param, self.state[param]["average"]) for param, _ in saved])
+            self._drop_gathered_copies()
             yield
         finally:
             _assign(saved)
+            self._drop_gathered_copies()
             self._memory.averaging = nested
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -166,7 +180,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self._rule.check(group)
 
     def state_dict(self) -> dict[str, Any]:
-        return _checkpoint.save(super().state_dict(), self._registry, self._memory)
+        return _checkpoint.save(self, super().state_dict)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint of this class, or of the torch optimizer it extends.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
-from .._distributed import is_sharded, local
+from .. import _fsdp
+from .._distributed import is_running, is_sharded, local
 from .._errors import ConstraintError
 from .._parameters import Parameters
+from .nodes import BorrowedGrads, is_compiled, is_reentrant, leaves_of, repeatable, walk
 
 # Batched backward passes save Python and dispatch time, which only matters on small models.
 _WIDEST_BATCHED = 200_000
@@ -29,39 +32,48 @@ class Graph:
 
     def __init__(self, name: str, output: Tensor, params: Parameters) -> None:
         self.name, self.output, self.params = name, output, params
+        self.nodes = walk([output])
+        self.leaves = leaves_of(self.nodes)
+        self.custom: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
+        self.reentrant = [node for node in self.custom if is_reentrant(node)]
         self.batching = True
         """Cleared when a batched backward pass fails, so that the owner can stop trying."""
         self.float16 = False
         self.has_undefined_rows = False
 
-    @cached_property
-    def nodes(self) -> list[Any]:
-        found = [self.output.grad_fn] if self.output.grad_fn is not None else []
-        seen = set(found)
-        for node in found:
-            for parent, _ in node.next_functions:
-                if parent is not None and parent not in seen:
-                    seen.add(parent)
-                    found.append(parent)
-        return found
-
-    @cached_property
-    def leaves(self) -> list[Tensor]:
-        return [node.variable for node in self.nodes if hasattr(node, "variable")]
-
     def support(self) -> list[int]:
         """The optimizer's parameters that the output depends on."""
-        if any(type(node).__name__ == "CheckpointFunctionBackward" for node in self.nodes):
+        params = self.params
+        if self.reentrant:
+            self._check_reentrant()
+            return [index for index, param in enumerate(params.tensors) if param.requires_grad]
+        ids = self._owner_ids if params.ranks.several else map(id, self.leaves)
+        return sorted({params.index_of[key] for key in ids if key in params.index_of})
+
+    def computes_in_float16(self) -> bool:
+        dtypes = (meta.dtype for n in self.nodes for meta in getattr(n, "_input_metadata", ()))
+        return torch.float16 in dtypes or any(leaf.dtype == torch.float16 for leaf in self.leaves)
+
+    @cached_property
+    def _owner_ids(self) -> list[int]:
+        """For each leaf, the id of the parameter that it is, or is FSDP's gathered copy of."""
+        if any(getattr(leaf, "_is_flat_param", False) for leaf in self.leaves):
             raise ConstraintError(
-                f"Constraint {self.name!r} passes through reentrant activation checkpointing, "
-                "which hides parameters from autograd. Use checkpoint(..., use_reentrant=False)."
+                f"Constraint {self.name!r} passes through FullyShardedDataParallel, which is not "
+                "supported. Shard the model with fully_shard (FSDP2)."
             )
-        index_of = self.params.index_of
-        found = {index_of[id(leaf)] for leaf in self.leaves if id(leaf) in index_of}
-        if self.params.ranks.sharded and len(found) < len(self.leaves):
-            # FSDP computes with gathered copies, which do not say whose they are.
-            return [i for i, param in enumerate(self.params.tensors) if param.requires_grad]
-        return sorted(found)
+        shards = _fsdp.shards_of_copies()
+        return [id(shards.get(id(leaf), leaf)) for leaf in self.leaves]
+
+    def _check_reentrant(self) -> None:
+        about = f"Constraint {self.name!r} passes through reentrant activation checkpointing"
+        advice = "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False)."
+        if is_running():
+            raise ConstraintError(
+                f"{about}, so DDP or FSDP would take its gradient for the loss's. {advice}"
+            )
+        if any(n._forward_cls.__module__ != "torch.utils.checkpoint" for n in self.reentrant):
+            raise ConstraintError(f"{about} from another library than torch. {advice}")
 
     def fill_rows(
         self, out: Tensor, places: ndarray, rows: ndarray, scales: ndarray, support: Sequence[int]
@@ -69,7 +81,8 @@ class Graph:
         """Write scales[i]·∇output[rows[i]] to out[places[i]]."""
         width, count = out.shape[1], self.output.numel()
         size = 1
-        if self.batching and width <= _WIDEST_BATCHED and not self.params.ranks.sharded:
+        opaque = self.params.ranks.sharded or self.reentrant or any(map(is_compiled, self.custom))
+        if self.batching and width <= _WIDEST_BATCHED and not opaque:
             size = min(_LARGEST_BATCH, max(_BATCH_ELEMENTS // max(width, count), 1))
         for start in range(0, len(rows), size):
             part = slice(start, start + size)
@@ -84,7 +97,7 @@ class Graph:
         try:
             return self._product(weights, support, out)
         except RuntimeError as error:
-            if isinstance(error, torch.cuda.OutOfMemoryError):
+            if isinstance(error, ConstraintError | torch.cuda.OutOfMemoryError):
                 raise
             raise ConstraintError(
                 f"Autograd could not differentiate constraint {self.name!r}. A closure must "
@@ -111,10 +124,8 @@ class Graph:
     def _product(self, weights: ndarray, support: Sequence[int], out: Tensor) -> Tensor:
         if not self.output.requires_grad:
             return out.zero_()
-        half = self.float16 or any(leaf.dtype == torch.float16 for leaf in self.leaves)
-        scales = _FLOAT16_SCALES if half and not self.params.ranks.sharded else (1.0,)
         lead = weights.shape[:-1]
-        for scale in scales:
+        for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
             cotangent = torch.from_numpy(weights * scale).to(self.output)
             with torch.autocast(out.device.type, enabled=False), self._masked_rows_silenced():
                 grads = self._differentiate(cotangent, support)
@@ -124,14 +135,24 @@ class Graph:
                 for grad, size in zip(grads, sizes)
             ]
             torch.cat(parts, dim=-1, out=out)
-            if scale == 1 or out.div_(scale).isfinite().all():
+            if scale == 1 or not self._overflowed(out.div_(scale)):
                 break
         return out
 
+    def _overflowed(self, grads: Tensor) -> bool:
+        """On any shard, because all of them must repeat the pass together."""
+        return bool(self.params.ranks.max_shards((~grads.isfinite().all()).float()))
+
     def _differentiate(self, cotangent: Tensor, support: Sequence[int]) -> list[Tensor | None]:
         inputs = [self.params.tensors[index] for index in support]
-        if self.params.ranks.sharded:
-            return self._through_backward(cotangent, inputs)
+        with repeatable(self.custom) if self.custom else nullcontext():
+            if self.params.ranks.sharded:
+                return self._through_fsdp(cotangent, inputs)
+            if self.reentrant:
+                return self._through_backward(cotangent, inputs)
+            return self._through_grad(cotangent, inputs)
+
+    def _through_grad(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
         live = [param for param in inputs if param.requires_grad]
         found = iter(
             torch.autograd.grad(
@@ -146,20 +167,23 @@ class Graph:
         return [next(found) if param.requires_grad else None for param in inputs]
 
     def _through_backward(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
-        """FSDP only delivers gradients to `.grad`, so borrow it."""
-        borrowed = [(tensor, tensor.grad) for tensor in (*self.params.tensors, *self.leaves)]
-        try:
-            for tensor, _ in borrowed:
-                tensor.grad = None
+        with BorrowedGrads(self.name) as borrowed:
+            borrowed.take(inputs)
+            borrowed.cover(self.nodes)
             self.output.backward(cotangent, retain_graph=True)
-            grads = [_shard_of_grad(param) for param in inputs]
-        finally:
-            for tensor, grad in borrowed:
-                tensor.grad = grad
+            return self._arrived([param.grad for param in inputs])
+
+    def _through_fsdp(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+        ids = {id(param) for param in inputs}
+        leaves = [leaf for leaf, owner in zip(self.leaves, self._owner_ids) if owner in ids]
+        grads = self._arrived(_fsdp.backward_aside(self.output, cotangent, leaves, inputs))
+        return [_shard(grad, param) for grad, param in zip(grads, inputs)]
+
+    def _arrived(self, grads: list[Tensor | None]) -> list[Tensor | None]:
         if all(grad is None for grad in grads):
             raise ConstraintError(
-                "no gradient reached the optimizer's sharded parameters. Under FSDP, keep "
-                "gradient synchronisation on while constraints are measured."
+                f"The gradient of constraint {self.name!r} reached none of this optimizer's "
+                "parameters. Add the constraint to the optimizer that has them."
             )
         return grads
 
@@ -192,8 +216,7 @@ def _dense(grad: Tensor) -> Tensor:
     return grad.to_dense() if grad.is_sparse else grad
 
 
-def _shard_of_grad(param: Any) -> Tensor | None:
-    grad = param.grad
+def _shard(grad: Any, param: Any) -> Tensor | None:
     if grad is not None and is_sharded(grad) and grad.placements != param.placements:
         grad = grad.redistribute(placements=param.placements)
     return None if grad is None else local(grad)

@@ -26,6 +26,7 @@ class Differentiator:
         self.checked = False
         """Whether the constraint has been seen to depend on the parameters."""
         self._batching = True
+        self._float16 = False
 
     def trace(
         self, sample: Sample, params: Parameters, earlier: Iterable[Gradients | None], scaled: bool
@@ -33,10 +34,16 @@ class Differentiator:
         """The sample's graph, and the parameters that it or the earlier gradients touch."""
         graph = Graph(self.name, sample.output, params)
         graph.batching = self._batching
-        graph.float16 = scaled or sample.output.dtype == torch.float16
+        if not self.checked:
+            self._float16 = graph.computes_in_float16()
+        graph.float16 = scaled or self._float16 or sample.output.dtype == torch.float16
         graph.has_undefined_rows = sample.has_undefined_rows
-        with params.ranks.together(f"tracing constraint {self.name!r}"):
+        with params.ranks.together(f"tracing constraint {self.name!r}") as facts:
             own = graph.support()
+            if params.ranks.several:
+                self._check_layout(graph, own, sample)
+                # Under FSDP every rank takes part in each backward pass.
+                facts.append(own if params.ranks.sharded else len(params.tensors))
         support = params.ranks.union(own, len(params.tensors))
         if not support:
             raise ConstraintError(
@@ -44,9 +51,24 @@ class Differentiator:
                 "Give the optimizer the parameters it is computed from, or add it to the "
                 "optimizer that has them."
             )
+        if not self.checked:
+            params.ranks.check_replicas([params.tensors[index] for index in support])
         self.checked = True
         others = (index for gradients in earlier if gradients for index in gradients.support)
         return graph, tuple(sorted({*support, *others}))
+
+    def _check_layout(self, graph: Graph, support: list[int], sample: Sample) -> None:
+        params = graph.params
+        params.check_together(support)
+        if not params.ranks.sharded:
+            return
+        params.ranks.check_covers_shards()
+        direct = any(id(leaf) in params.index_of for leaf in graph.leaves)
+        if direct and not np.allclose(sample.share[sample.weight > 0], 1):
+            raise ConstraintError(
+                f"Constraint {self.name!r} is computed from sharded weights directly, so every "
+                "rank must give it the same mask and weight. Drop them, or use a closure."
+            )
 
     def rows(
         self,

@@ -77,6 +77,12 @@ class History(NamedTuple):
         )
 
 
+def saved_sizes(saved: dict[str, Any] | None) -> dict[int, int]:
+    """The sizes of the parameters that a saved history has gradients for, by their number."""
+    gradients = saved and saved["gradients"]
+    return dict(zip(gradients["support"], gradients["sizes"])) if gradients else {}
+
+
 def _pack(arrays: Estimate | Report | Watchdog) -> dict[str, Tensor]:
     return {name: torch.tensor(array, device="cpu") for name, array in arrays._asdict().items()}
 
@@ -102,6 +108,7 @@ def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
     return {
         "rows": gradients.rows.tolist(),
         "support": list(gradients.support),
+        "sizes": [params.tensors[index].numel() for index in gradients.support],
         "matrix": matrix,
         "mass": gradients.mass.tolist(),
     }

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _fsdp
 from .._errors import ArgumentError, ArgumentTypeError
 from .._options import Options, check_integer, check_number
 from .._parameters import Parameters
@@ -84,6 +85,12 @@ class Registry:
 
     def measure_closures(self, params: Parameters) -> None:
         """Call every closure once, at the current parameters."""
+        if not params.ranks.several:
+            return self._measure_closures(params)
+        with _fsdp.no_copies_left(params.index_of):
+            self._measure_closures(params)
+
+    def _measure_closures(self, params: Parameters) -> None:
         closures = [(c, c._fn) for c in self.functions if c._fn is not None]
         if not closures:
             return
@@ -97,6 +104,11 @@ class Registry:
     def discard_samples(self) -> None:
         for constraint in self.functions:
             constraint._discard()
+
+    def note_scaler(self) -> None:
+        """A GradScaler is about to take a step or to skip it."""
+        self.forget_skipped_step()
+        self.uses_scaler = self.scaler_is_deciding = True
 
     def forget_skipped_step(self) -> None:
         """Drop observations made for a step that a GradScaler then skipped."""
