@@ -1,0 +1,109 @@
+"""The quick modes of the first example, the paper's experiments and the two games."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+
+from examples import (
+    breast_cancer,
+    paper_2d,
+    paper_quadratic_game,
+    paper_simplex_game,
+    portfolio,
+    river_basin,
+)
+from tests.published_problems import REFINED_SOLUTIONS
+from tests.support import array, assert_close, nearest, solve_exactly
+
+
+@pytest.fixture
+def run_quickly(tmp_path):
+    def run(example):
+        result = example.main(["--quick", "--output", str(tmp_path)])
+        (picture,) = tmp_path.glob("*.png")
+        assert imread(picture).std() > 0.05
+        return result
+
+    return run
+
+
+def test_breast_cancer(run_quickly, capsys):
+    free, capped = run_quickly(breast_cancer).values()
+    assert capped["training"]["miss_rate"] == pytest.approx(breast_cancer.CAP, rel=0.03)
+    assert free["training"]["miss_rate"] > 2 * breast_cancer.CAP
+    assert capped["training"]["multiplier"] > 0
+    held_out = capped["held-out"]
+    assert held_out["miss_rate"] < free["held-out"]["miss_rate"]
+    assert held_out["false_alarms"] < 0.1 * held_out["benign"]
+    assert f"{held_out['missed']}/{held_out['malignant']}" in capsys.readouterr().out
+
+
+def test_paper_2d(run_quickly):
+    runs = run_quickly(paper_2d)
+    for game in paper_2d.GAMES:
+        gentle, _, firm = (runs[game, alpha] for alpha in paper_2d.ALPHAS)
+        early = [
+            run["path"][5].square() @ torch.tensor([1, 4.0]).double() for run in (firm, gentle)
+        ]
+        assert early[0] < 1.1 < 2 < early[1]
+        assert firm["last_distance"] < 0.3 and firm["violation"] < 0.02
+
+
+def test_the_marked_solution_of_forsaken_is_stationary():
+    payoff, solution = paper_2d.GAMES["Forsaken"]
+    point = torch.tensor(solution, requires_grad=True)
+    payoff(*point).backward()
+    assert point.grad.norm() < 1e-4
+
+
+def test_paper_quadratic_game(run_quickly):
+    runs = run_quickly(paper_quadratic_game)
+    _, gap, violation = runs["Adaptive"]["last"][-1]
+    assert abs(gap) < 1e-6 and violation < 1e-6
+    first, *_, last = runs["Paper's step"]["average"]
+    assert last[1] < 0.02 * first[1] and last[2] < 0.02 * first[2]
+
+
+def test_the_quadratic_games_gap_is_the_strong_gap():
+    game = paper_quadratic_game.make_game(size=4, seed=1)
+    z = game.start.clone().requires_grad_()
+    game.payoff(*z.chunk(2)).backward()
+    field, other = array(z.grad) * np.repeat([1, -1], 4), cp.Variable(8)
+    inside = cp.quad_form(other, cp.psd_wrap(game.shape.numpy())) / 2 <= game.level
+    expected = field @ array(z) - solve_exactly(field @ other, [inside])
+    assert game.gap(game.start) == pytest.approx(expected, rel=1e-6)
+
+
+def test_paper_simplex_game(run_quickly):
+    for history in run_quickly(paper_simplex_game).values():
+        assert (history[-1] < 0.2 * history[9]).all()
+
+
+def test_the_baselines_projection_on_the_simplex():
+    z = np.random.default_rng(0).normal(size=9)
+    expected = nearest(z, 1.0, lambda p: [p >= 0, cp.sum(p) == 1])
+    assert_close(paper_simplex_game.project_on_simplex(torch.tensor(z)), expected, 1e-7)
+
+
+def test_river_basin(run_quickly, capsys):
+    run = run_quickly(river_basin)
+    assert_close(run["outputs"][-1], REFINED_SOLUTIONS["river-basin"], 1e-5)
+    # At an equilibrium each firm's marginal profit equals the price of its pollution.
+    first_firm = 3 - 0.01 * (run["outputs"][-1].sum() + 21.1448) - 0.1 - 0.02 * 21.1448
+    assert_close(run["prices"][-1], [first_firm.item() / (6.5 * 0.5), 0.0], 1e-5)
+    assert "shadow price 0.574" in capsys.readouterr().out
+
+
+def test_portfolio(run_quickly):
+    returns, covariance = (part.numpy() for part in portfolio.simulate_market(0))
+    frontier = run_quickly(portfolio)
+    assert len(frontier) == 2
+    for cap, best in frontier.items():
+        weights = cp.Variable(len(returns))
+        risk = cp.norm(np.linalg.cholesky(covariance).T @ weights) <= cap
+        optimum = -solve_exactly(-returns @ weights, [risk, weights >= 0, cp.sum(weights) == 1])
+        assert_close(best["weights"], weights.value, 1e-4)
+        assert best["return"] == pytest.approx(optimum, abs=1e-6)
+        assert best["price"] == pytest.approx(risk.dual_value, abs=1e-4)
