@@ -20,12 +20,12 @@ def grid(method: str, **axes: list[float]) -> list[str]:
     ]
 
 
+# Each list sweeps every peer's rate, then varies the other knobs near the best rates.
 FAIRNESS = [
     *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
     *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1], weight=[0.3]),
     *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[1], nu=[0.9]),
     *grid("penalty", weight=[0.3, 1, 3, 10, 30, 100]),
-    # The second knobs, varied at the two best rates.
     *grid("augmented", rate=[0.03, 0.1], weight=[0.1, 1, 3]),
     *grid("nupi", rate=[0.03, 0.1], kp=[0.3, 3], nu=[0.9]),
     *grid("nupi", rate=[0.03, 0.1], kp=[0.3], nu=[0]),
