@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._constraints.history import saved_sizes
 from ._constraints.registry import Registry
-from ._errors import CGMWarning, CheckpointError
+from ._errors import ArgumentError, CGMWarning, CheckpointError
 from ._parameters import working_dtype
 from ._restraint import Restraint
 from ._states import State
@@ -132,8 +132,11 @@ def _checked_groups(optimizer: ConstrainedOptimizer, saved: list[dict[str, Any]]
     if ("betas" in saved[0]) != ("betas" in optimizer.defaults):
         raise _another_kind(optimizer)
     groups = [optimizer.defaults | group | {KEY: None} for group in saved]
-    for group in groups:
-        optimizer._check_group(group)
+    try:
+        for group in groups:
+            optimizer._check_group(group)
+    except ArgumentError as error:
+        raise CheckpointError(f"The checkpoint's settings cannot be used: {error}") from error
     return groups
 
 
