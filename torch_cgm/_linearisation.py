@@ -80,9 +80,11 @@ class Linearisation:
     def owners(self, chosen: ndarray) -> list[FunctionConstraint]:
         return [constraint for constraint, _, part in self._parts(chosen) if part.any()]
 
-    def check_finite(self, lengths: ndarray) -> None:
-        if np.isfinite(lengths).all():
+    def check_finite(self, lengths: ndarray, drift: ndarray) -> None:
+        if np.isfinite(lengths + drift).all():
             return
+        if np.isfinite(lengths).all():
+            raise NonFiniteError("The step overflows. Lower lr, or clip the gradients.")
         names = ", ".join(repr(owner.name) for owner in self.owners(~np.isfinite(lengths)))
         raise NonFiniteError(
             f"The gradient of constraint {names} holds a NaN or an infinity. Smooth it where it "

@@ -63,12 +63,12 @@ class States:
 
     def extrapolated(self, field: Field) -> Field:
         """2F − F_previous, the optimistic guess at the field one step ahead."""
-        return {
-            index: 2 * part - local(self.of(index)["previous_field"])
-            if self.of(index)["step"]
-            else part
-            for index, part in field.items()
-        }
+        guess = dict(field)
+        for index, part in field.items():
+            state = self._stored.get(self._params.tensors[index], {})
+            if state.get("step") and "previous_field" in state:
+                guess[index] = 2 * part - local(state["previous_field"])
+        return guess
 
     def remember_field(self, field: Field) -> None:
         for index, part in field.items():

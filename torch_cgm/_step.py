@@ -126,7 +126,7 @@ class Step:
         restoring = self.kappa if restoring is None else restoring
         stride, pinned = self._base_step(field)
         reduced = projection.products(work.step, work.metric, self.jacobian)
-        model.check_finite(reduced.lengths)
+        model.check_finite(reduced.lengths, reduced.drift)
 
         bounds = model.bounds(restoring, 1.0 if options.adaptive else self.kappa)
         bounds, longest, restraint = self._restrain(bounds, reduced, stride)

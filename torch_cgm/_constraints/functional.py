@@ -73,6 +73,8 @@ class FunctionConstraint(Constraint):
     def multiplier(self) -> Tensor | None:
         return self._history and self._show(self._history.estimate.multiplier)
 
+    # Its control flow depends on its data, so torch.compile must not trace it.
+    @torch._disable_dynamo
     def observe(
         self,
         values: Tensor | float,
@@ -100,7 +102,7 @@ class FunctionConstraint(Constraint):
     def _take(self, sample: Sample, params: Parameters) -> None:
         """Add a sample, and differentiate the rows that matter while its graph exists."""
         if self._trial is not None and self._trial.multipliers is None:
-            return self._release(sample, params)
+            return
         self._check(sample)
         if self._trial is not None:
             return self._take_trial(self._trial, sample, params)
@@ -142,8 +144,6 @@ class FunctionConstraint(Constraint):
                 pull = self._differentiator.pull(graph, support, sample, weights).joined(
                     pull, params
                 )
-        if not (fresh.any() or pulls):
-            self._release(sample, params)
         self._pending = Pending(sample.shape, pool, estimate, wanted, renewed, gradients, pull)
 
     def _take_trial(self, trial: Trial, sample: Sample, params: Parameters) -> None:
@@ -153,15 +153,7 @@ class FunctionConstraint(Constraint):
             graph, support = self._differentiator.trace(sample, params, previous, False)
             weights = np.where(sample.weight > 0, trial.multipliers, 0.0)
             pull = self._differentiator.pull(graph, support, sample, weights).joined(pull, params)
-        else:
-            self._release(sample, params)
         self._trial = trial._replace(pool=Pool.of(sample, trial.pool), pull=pull)
-
-    def _release(self, sample: Sample, params: Parameters) -> None:
-        """FSDP keeps gathered weights from a forward pass until a backward pass follows it."""
-        if params.ranks.sharded and self._fn is not None and sample.output.requires_grad:
-            graph, support = self._differentiator.trace(sample, params, [], False)
-            self._differentiator.pull(graph, support, sample, np.zeros(len(sample.values)))
 
     def _give_up_gradients_if_superseded(self, held: ndarray, fresh: ndarray) -> None:
         old = self._history and self._history.gradients

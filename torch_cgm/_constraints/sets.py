@@ -281,7 +281,7 @@ class SimplexConstraint(SetConstraint):
                 total = torch.where(missing.abs() < 16 * rounding * self._total, missing, total)
             if rules.pinned:
                 floor.masked_fill_(take(metric, runs).view(shape) == 0, -math.inf)
-            limits.append(Budget(runs, floor, total, rules.paper))
+            limits.append(Budget(runs, floor, total, rules.paper, 1e-6 * self._total))
         return limits
 
     def _blocks(self, params: Parameters) -> list[tuple[list[int], tuple[int, int, int]]]:

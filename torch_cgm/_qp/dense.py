@@ -14,7 +14,7 @@ from . import backends
 # All in units where rows have length one and the largest violation is one.
 _KKT_TOLERANCE = 1e-8
 _LARGEST_MULTIPLIER = 1e10
-_SLACK_WEIGHT = 1e-8
+_SLACK_WEIGHTS = (1e-8, 1e-6, 1e-4, 1e-2)
 CONFLICT_TOLERANCE = 1e-6
 
 
@@ -125,9 +125,12 @@ def _candidates(
 
 
 def _least_violating(rows: ndarray, lower: ndarray, upper: ndarray) -> tuple[ndarray, ndarray]:
-    softened = np.hstack([rows, np.sqrt(_SLACK_WEIGHT) * np.eye(len(rows))])
-    penalties = _first_optimal(softened, lower, upper, "daqp", 0.0)
-    if penalties is None:
+    # The dearest slack gives the truest answer, and the worst conditioning.
+    for weight in _SLACK_WEIGHTS:
+        softened = np.hstack([rows, np.sqrt(weight) * np.eye(len(rows))])
+        if (penalties := _first_optimal(softened, lower, upper, "daqp", 0.0)) is not None:
+            break
+    else:
         raise SolverError(
             f"No solver gave a valid answer to the step's QP over {len(rows)} rows. "
             "Remove constraints that nearly repeat one another, or use float64 parameters."

@@ -71,23 +71,23 @@ class Jacobian:
             result[segment.rows] += sum(piece @ vector[at] for at, piece in _pieces(segment))
         return self.sum_shards(result).cpu().numpy()
 
-    def combine(self, weights: ndarray, out: Tensor) -> Tensor:
-        """Write Jᵀ·weights to `out`, at the precision of `out`."""
+    def combine(self, weights: ndarray, out: Tensor, exact: bool = False) -> Tensor:
+        """Write Jᵀ·weights to `out`, summed at the precision of `out`, or in float64 if `exact`."""
         out.zero_()
         for segment in self._segments:
             part = weights[segment.rows]
             largest = np.abs(part).max()
             if largest == 0:
                 continue
-            if out.dtype == segment.matrices[0].dtype and largest < _FLOAT32_SAFE:
+            if out.dtype == segment.matrices[0].dtype and largest < _FLOAT32_SAFE and not exact:
                 shares = torch.from_numpy(part).to(out).split([len(m) for m in segment.matrices])
                 target = out[segment.start : segment.stop].unsqueeze(0)
                 for share, matrix in zip(shares, segment.matrices):
                     target.addmm_(share.unsqueeze(0), matrix)
             else:
-                exact = torch.from_numpy(part).to(out.device)
+                wide = torch.from_numpy(part).to(out.device)
                 for columns, piece in _pieces(segment):
-                    out[columns] = exact @ piece
+                    out[columns] = wide @ piece
         return out
 
     def dense(self) -> ndarray:

@@ -20,10 +20,12 @@ from . import dense
 from .jacobian import Jacobian
 from .sets import Budget, Interval
 
-# Share of the Gram diagonal that keeps a piece's QP solvable when its coordinates are all pinned.
-_SOFTNESS = 1e-10
+# A share of the Gram diagonal keeps a piece's QP solvable when its coordinates are all pinned.
+# The smallest that converges is used.
+_SOFTNESSES = (1e-10, 1e-7, 1e-4, 1e-2)
+_RESTARTS = 8
 _WORST_TOLERANCE = 1e-7
-_ROUNDS = 100
+_ROUNDS = 60
 _SEARCHES = 60
 
 
@@ -50,7 +52,6 @@ class JointProblem:
         self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.tolerance = 1e-14 if base.dtype == torch.float64 else 1e-9
         self.usable = lengths > 0
-        self.softness = _SOFTNESS * self.lengths**2
         energy = torch.where(self.metric > 0, self.base.square() / self.metric, 0).sum()
         self.base_size = float(jacobian.sum_shards(energy).sqrt())
 
@@ -63,7 +64,7 @@ class JointProblem:
         # A guess of another order of magnitude would only cost precision.
         if np.abs(guess * self.lengths).max() > 1e3 * size:
             guess = np.zeros_like(guess)
-        point = self._ascend(self._at(guess), lower, upper, size)
+        point = self._converge(guess, lower, upper, size)
         unmet = np.abs(dense.excess(point.reached, lower, upper))
         unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
         if unmet.any():
@@ -71,10 +72,30 @@ class JointProblem:
             margin = 1e-9 * size * self.lengths
             lower = np.minimum(lower, point.reached - margin)
             upper = np.maximum(upper, point.reached + margin)
-            point = self._ascend(self._at(np.zeros_like(guess)), lower, upper, size)
-        # Starting again from the answer removes what the softening gave away.
-        point = self._ascend(point, lower, upper, size)
+            point = self._converge(np.zeros_like(guess), lower, upper, size)
         return point, unmet + stuck
+
+    def _converge(self, guess: ndarray, lower: ndarray, upper: ndarray, size: float) -> Point:
+        for softness in _SOFTNESSES:
+            self.softness = softness * self.lengths**2
+            if point := self._ascend(self._at(guess), lower, upper, size):
+                break
+        else:
+            raise SolverError(
+                f"The QP over {len(lower)} rows and the Box or Simplex constraints did not "
+                "converge. Lower lr, or remove constraints that nearly repeat one another."
+            )
+
+        def missed(point: Point) -> float:
+            return float(np.linalg.norm(dense.excess(point.reached, lower, upper) / self.lengths))
+
+        # Starting again from the answer takes back what the softening gave away, if it can be.
+        for _ in range(_RESTARTS):
+            again = self._ascend(point, lower, upper, size)
+            if again is None or not missed(again) < 0.99 * missed(point):
+                break
+            point = again
+        return point
 
     def _at(self, multipliers: ndarray) -> Point:
         step = self.jacobian.combine(multipliers, torch.empty_like(self.base))
@@ -94,7 +115,7 @@ class JointProblem:
         reached, low, high = (a / self.lengths for a in (self._softened(point), lower, upper))
         return dense.is_optimal(reached, scaled, low, high, slop, self.settings.gap)
 
-    def _ascend(self, point: Point, lower: ndarray, upper: ndarray, size: float) -> Point:
+    def _ascend(self, point: Point, lower: ndarray, upper: ndarray, size: float) -> Point | None:
         """Solve with each row softened in proportion to its multiplier's distance from here."""
         settings, self.centre = self.settings._replace(gap=0.0), point.multipliers
         for _ in range(_ROUNDS):
@@ -109,12 +130,7 @@ class JointProblem:
             point = better
             if stalled <= 1e-15 * np.abs(point.multipliers * self.lengths).max():
                 break
-        if self._is_optimal(point, lower, upper, size, _WORST_TOLERANCE):
-            return point
-        raise SolverError(
-            f"The QP over {len(lower)} rows and the Box or Simplex constraints did not converge. "
-            "Lower lr, or remove constraints that nearly repeat one another."
-        )
+        return point if self._is_optimal(point, lower, upper, size, _WORST_TOLERANCE) else None
 
     def _curvature(self, step: Tensor) -> ndarray:
         """−∂(J·step)/∂λ on the current piece."""
@@ -154,7 +170,7 @@ class JointProblem:
         if far_slope >= -1e-6 * initial:
             return point
         # No piece curves more than the unpinned problem, so the dual rises at least this far.
-        safe = initial / (1 + _SOFTNESS) / np.abs(direction * self.lengths).sum() ** 2
+        safe = initial / 2 / np.abs(direction * self.lengths).sum() ** 2
         near, near_slope, best = 0.0, initial, start
         for attempt in range(_SEARCHES):
             share = near + (far - near) * near_slope / (near_slope - far_slope)

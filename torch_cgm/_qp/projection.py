@@ -74,6 +74,8 @@ def project_(
         return Solution(np.zeros(len(lower)), reduced.drift, np.zeros(len(lower)))
     rows = reduced.matrix if reduced.factored else dense.factor_gram(reduced.matrix, settings.noise)
     answer = dense.solve(rows, lower - reduced.drift, upper - reduced.drift, settings)
-    step.addcmul_(metric, jacobian.combine(answer.multipliers, force), value=-1)
-    reached = reduced.drift - rows @ (answer.multipliers @ rows)
+    correction = answer.multipliers @ rows
+    cancels = np.abs(answer.multipliers) @ reduced.lengths > 100 * np.linalg.norm(correction)
+    step.addcmul_(metric, jacobian.combine(answer.multipliers, force, cancels), value=-1)
+    reached = reduced.drift - rows @ correction
     return Solution(answer.multipliers, reached, answer.shortfall)

@@ -52,6 +52,8 @@ class Budget:
     floor: Tensor
     total: Tensor
     sparse: bool
+    slop: float = 1e-6
+    """The error allowed in a float32 sum."""
     shift: Tensor | None = None
     """The multiplier of each sum, negated, as of the last projection."""
 
@@ -60,10 +62,19 @@ class Budget:
 
     def project_(self, step: Tensor, metric: Tensor) -> None:
         target, weights = self.slices(step), self.slices(metric)
+        result = self._projected(target, weights)
+        if target.dtype != torch.float64:
+            # A base step much longer than the simplex cancels, and rounds the sum away.
+            error = (result.sum(1, keepdim=True) - self.total).abs()
+            if (error > self.slop).any():
+                result = self._projected(target.double(), weights.double())
+        put(step, self.runs, result)
+
+    def _projected(self, target: Tensor, weights: Tensor) -> Tensor:
         floor = self.floor.to(target)
         find = shift_by_sorting if self.sparse else shift_by_elimination
         self.shift = find(target, weights, floor, self.total.to(target))
-        put(step, self.runs, torch.addcmul(target, weights, self.shift).clamp_(min=floor))
+        return torch.addcmul(target, weights, self.shift).clamp_(min=floor)
 
     def pin_(self, metric: Tensor, step: Tensor) -> None:
         """Zero the metric where a projected step rests on its floor."""
