@@ -18,7 +18,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ._constraints.functional import FunctionConstraint
+from ._constraints.tracker import Tracker
 from ._distributed import local
 from ._errors import NonFiniteError, SolverError
 from ._field import Field
@@ -185,20 +185,20 @@ class _Search:
         self.probing = True
         return probe(self.step, self.closure, multipliers)
 
-    def _crossed(self, seen: Probe) -> dict[FunctionConstraint, ndarray]:
+    def _crossed(self, seen: Probe) -> dict[Tracker, ndarray]:
         """Rows that the trial point violates though the QP did not have them."""
         found = {}
-        for constraint, values in seen.values.items():
-            reading = self.step.model.readings[constraint]
+        for tracker, values in seen.values.items():
+            reading = self.step.model.readings[tracker]
             crossed = (np.abs(excess(values, reading.lower, reading.upper)) > 0) & ~reading.active
             if crossed.any() and self.step.options.active_set != "violated":
-                found[constraint] = crossed
+                found[tracker] = crossed
         return found
 
     def _take_up_crossed_rows(self, seen: Probe) -> bool:
         crossed = self._crossed(seen)
-        for constraint, rows in crossed.items():
-            constraint._forced = rows | self.step.model.readings[constraint].active
+        for tracker, rows in crossed.items():
+            tracker.forced = rows | self.step.model.readings[tracker].active
         if crossed:
             self.probing = False
             evaluate(self.step, self.closure)
@@ -213,11 +213,11 @@ class _Search:
             model.split, (solution.reached, distances, solution.multipliers)
         )
         worst, eps = 0.0, torch.finfo(self.field.dtype).eps
-        for constraint, values in seen.values.items():
-            before = model.readings[constraint].estimate.value
-            binding = (held[constraint] != 0) & np.isfinite(values)
-            error = np.abs(values - before - reached[constraint]) - 8 * eps * np.abs(before)
-            worst = (error[binding] / lengths[constraint][binding]).max(initial=worst)
+        for tracker, values in seen.values.items():
+            before = model.readings[tracker].estimate.value
+            binding = (held[tracker] != 0) & np.isfinite(values)
+            error = np.abs(values - before - reached[tracker]) - 8 * eps * np.abs(before)
+            worst = (error[binding] / lengths[tracker][binding]).max(initial=worst)
         return worst
 
     def _flat(self, parts: Field) -> Tensor:

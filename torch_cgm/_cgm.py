@@ -16,7 +16,6 @@ from ._rule import Batch, Rule, Stride, like
 
 
 class SGDRule(Rule):
-    default_share = 0.2
     uses_residual = False
 
     def check(self, group: Group) -> None:
@@ -27,6 +26,9 @@ class SGDRule(Rule):
 
     def moment_names(self, group: Group) -> tuple[str, ...]:
         return ("momentum_buffer",) if group["momentum"] else ()
+
+    def momentum(self, group: Group) -> float:
+        return group["momentum"]
 
     def coupled_decay(self, group: Group) -> float:
         return group["weight_decay"]
@@ -83,7 +85,7 @@ class CGM(ConstrainedOptimizer):
     Args:
         params: tensors, named tensors or parameter groups.
         lr, momentum, dampening, nesterov, weight_decay, maximize: as in SGD, and per group.
-        alpha: a step removes the share alpha·lr of a violation. None makes that share 0.2 at the
+        alpha: a step removes the share alpha·lr of a violation. None makes that share 0.3 at the
             starting lr.
         active_set: "violated" rows only, "all" rows, or "auto", which adds to the violated rows
             those that had a multiplier and those about to be crossed.

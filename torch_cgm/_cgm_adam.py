@@ -18,7 +18,6 @@ from ._rule import Batch, Rule, Stride, like
 
 
 class AdamRule(Rule):
-    default_share = 0.1
     uses_residual = True
 
     def check(self, group: Group) -> None:
@@ -30,6 +29,9 @@ class AdamRule(Rule):
 
     def moment_names(self, group: Group) -> tuple[str, ...]:
         return "exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else [])
+
+    def momentum(self, group: Group) -> float:
+        return float(group["betas"][0])
 
     def accumulate(self, batch: Batch, residual: list[Tensor]) -> None:
         (means, squares, *peaks), (beta1, beta2) = batch.moments, _betas(batch)
@@ -112,8 +114,6 @@ class CGMAdam(ConstrainedOptimizer):
         lr, betas, eps, weight_decay, amsgrad, maximize: as in AdamW, and per group. The game
             methods default to betas=(0, 0.999) and amsgrad=True: momentum undoes their look-ahead,
             and a fading second moment lengthens their steps until they circle again.
-        alpha: a step removes the share alpha·lr of a violation. None makes that share 0.1 at the
-            starting lr.
 
     The other arguments are those of `CGM`.
     """

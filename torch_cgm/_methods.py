@@ -6,8 +6,6 @@ from ._field import corrected
 from ._probe import Closure, at_destination, evaluate
 from ._step import Step
 
-__all__ = ["Closure", "extragradient_step", "gradient_step"]
-
 
 def gradient_step(step: Step) -> None:
     field = step.field

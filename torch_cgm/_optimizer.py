@@ -20,9 +20,10 @@ from ._constraints.registry import Registry
 from ._constraints.sets import Box, Simplex
 from ._distributed import is_running
 from ._errors import ArgumentError, CGMError
-from ._methods import Closure, extragradient_step, gradient_step
+from ._methods import extragradient_step, gradient_step
 from ._metrics import collect_metrics
 from ._options import Options, check_number
+from ._probe import Closure
 from ._qp.backends import import_qpth
 from ._rule import Rule
 from ._step import Memory, Progress, Step

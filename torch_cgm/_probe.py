@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from numpy import ndarray
 
-from ._constraints.functional import FunctionConstraint, Trial
+from ._constraints.tracker import Tracker, Trial
 from ._errors import NonFiniteError
 from ._field import Field, corrected, read_field
 from ._step import Step
@@ -21,22 +21,22 @@ class Probe(NamedTuple):
     """At a trial point: F + (J_there − J_here)ᵀλ, and the constraints' values."""
 
     field: Field
-    values: dict[FunctionConstraint, ndarray]
+    values: dict[Tracker, ndarray]
 
 
 @contextmanager
-def at_destination(step: Step, multipliers: dict[FunctionConstraint, ndarray]) -> Iterator[None]:
+def at_destination(step: Step, multipliers: dict[Tracker, ndarray]) -> Iterator[None]:
     """Visit x + Δ. Constraints not given multipliers ignore what is observed there."""
-    functions = step.registry.functions
+    trackers = step.registry.trackers
     try:
-        for constraint in functions:
-            constraint._trial = Trial(multipliers.get(constraint))
+        for tracker in trackers:
+            tracker.trial = Trial(multipliers.get(tracker))
         step.work.place(step.params, step.destination())
         yield
     finally:
         step.work.place(step.params, step.position)
-        for constraint in functions:
-            constraint._trial = constraint._poison = None
+        for tracker in trackers:
+            tracker.trial = tracker.poison = None
 
 
 def evaluate(step: Step, closure: Closure) -> Field:
@@ -53,14 +53,14 @@ def probe(step: Step, closure: Closure, multipliers: ndarray) -> Probe:
     with at_destination(step, model.split(multipliers)):
         field = {index: part.clone() for index, part in evaluate(step, closure).items()}
         step.registry.measure_closures(params)
-        for constraint, reading in model.readings.items():
-            if constraint._poison is not None:
-                raise constraint._poison
-            trial = constraint._trial
+        for tracker, reading in model.readings.items():
+            if tracker.poison is not None:
+                raise tracker.poison
+            trial = tracker.trial
             if trial and trial.pool:
-                values[constraint] = trial.pool.mean
+                values[tracker] = trial.pool.mean
             if trial and trial.pull and reading.gradients:
                 corrections.append(trial.pull.correction(reading.gradients, params))
                 if not params.ranks.norm(corrections[-1].matrix).isfinite():
-                    raise NonFiniteError(f"Constraint {constraint.name!r} has no finite gradient.")
+                    raise NonFiniteError(f"Constraint {tracker.name!r} has no finite gradient.")
     return Probe(corrected(field, corrections, params), values)

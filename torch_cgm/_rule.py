@@ -33,8 +33,6 @@ class Stride(NamedTuple):
 
 
 class Rule(ABC):
-    default_share: float
-    """The share of a violation that a step at the starting lr removes, with alpha=None."""
     uses_residual: bool
     """Whether `accumulate` reads its `residual`."""
 
@@ -44,6 +42,10 @@ class Rule(ABC):
 
     @abstractmethod
     def moment_names(self, group: Group) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def momentum(self, group: Group) -> float:
+        """The memory of the field's running mean."""
 
     def coupled_decay(self, group: Group) -> float:
         """Weight decay that is part of the field."""

@@ -14,12 +14,15 @@ from ._constraints.registry import Registry
 from ._constraints.sets import Outcome, Rules, SetConstraint
 from ._field import Field, corrected, read_field
 from ._linearisation import Linearisation
+from ._notices import warn_conflict, warn_unobserved
 from ._options import check_number
 from ._parameters import Workspace
 from ._qp import dense, projection
 from ._restraint import WHOLE_STEP_ALLOWANCE, Restraint, hold_back
 from ._rule import Rule, Stride
 from ._states import State, States
+
+DEFAULT_KAPPA = 0.3
 
 
 class Progress(NamedTuple):
@@ -88,15 +91,17 @@ class Step:
         if progress.steps == 0 and all("initial_lr" in group for group in self.params.groups):
             start = max(float(group["initial_lr"]) for group in self.params.groups)
         self.reference_lr = max(start, lr)
+        self.pace = lr / self.reference_lr if lr else 0.0
         if self.options.alpha is None:
-            return self.rule.default_share * lr / self.reference_lr if lr else 0.0
+            return DEFAULT_KAPPA * self.pace
         kappa = self.options.alpha * lr
         return kappa if self.options.is_paper else min(kappa, 1.0)
 
     def linearise(self) -> None:
         """Measure the constraints, and set aside the parameters that go through the QP."""
         params = self.params
-        self.model = Linearisation(self.registry, params)
+        momentum = max(map(self.rule.momentum, params.groups))
+        self.model = Linearisation(self.registry, params, momentum, self.pace)
         self.sets = self.registry.sets
         self.staleness = self.model.corrections
         if self.staleness:
@@ -120,7 +125,7 @@ class Step:
                 for constraint in self.sets:
                     constraint._check_finite(params, work.layout, self.position)
 
-    def solve(self, field: Field, restoring: float | None = None) -> Move:
+    def solve(self, field: Field, restoring: float | None = None, cautious: bool = True) -> Move:
         """Project the base step for `field`. `restoring` overrides κ for violated rows."""
         work, model, options = self.work, self.model, self.options
         restoring = self.kappa if restoring is None else restoring
@@ -128,7 +133,8 @@ class Step:
         reduced = projection.products(work.step, work.metric, self.jacobian)
         model.check_finite(reduced.lengths, reduced.drift)
 
-        bounds = model.bounds(restoring, 1.0 if options.adaptive else self.kappa)
+        cautious = cautious and model.is_cautious
+        bounds = model.bounds(restoring, 1.0 if options.adaptive else self.kappa, cautious)
         bounds, longest, restraint = self._restrain(bounds, reduced, stride)
         rules = Rules(restoring, options.active_set == "violated", pinned)
         limits = {
@@ -150,6 +156,9 @@ class Step:
             model.last_multipliers,
             dense.Settings(options.solver, max(self.lrs) * options.qp_tolerance / 2, noise),
         )
+        if cautious and solution.shortfall.any():
+            # Margins can leave no room where the bounds themselves do.
+            return self.solve(field, restoring, cautious=False)
         move = Move(field, reduced, solution, restraint, {})
         if base is not None:
             self._record_sets(move, base, limits)
@@ -198,7 +207,7 @@ class Step:
         lower, upper, held = hold_back(*bounds, allowance * unit)
         distance = None
         if held.any():
-            violation = np.maximum(self.model.to_lower, -self.model.to_upper)
+            violation = -self.model.rooms.min(0)
             distance = float((violation[held] / unit[held]).max())
         longest = WHOLE_STEP_ALLOWANCE * max(allowance, base_length)
         return (lower, upper), longest, restraint.learned(distance)
@@ -251,7 +260,9 @@ class Step:
     def commit(self, field: Field, move: Move | None) -> None:
         """Update parameters and state. Parameters outside the QP take the base step for `field`."""
         params, progress = self.params, self.memory.progress
-        self._warn(move)
+        warn_unobserved(self.model)
+        if move and self.kappa and move.solution.shortfall.any():
+            warn_conflict(self.model, move.solution.shortfall, self.work, params, self.sets)
         if self.options.average:
             self.states.average_in(progress.steps)
         touched = set(self.touched)
@@ -278,8 +289,8 @@ class Step:
         for constraint, outcome in move.outcomes.items() if move else ():
             constraint._commit(outcome, params)
         eps = torch.finfo(params.dtype).eps
-        for function, reading in self.model.readings.items():
-            function._commit(reading, multipliers[function], changes[function], eps)
+        for tracker, reading in self.model.readings.items():
+            tracker.commit(reading, multipliers[tracker], changes[tracker], self.pace, eps)
 
     def _apply(self, move: Move) -> list[int]:
         work, params = self.work, self.params
@@ -299,34 +310,6 @@ class Step:
                 [params.local[i] for i in self.touched], list(work.step_of.values())
             )
         return moved
-
-    def _warn(self, move: Move | None) -> None:
-        for constraint in self.model.unobserved:
-            constraint._warn_once(
-                "unobserved",
-                f"Constraint {constraint.name!r} has never been observed, so this step does not "
-                "enforce it. Call its observe() before backward(), or give it a closure.",
-            )
-        if move is None or not move.solution.shortfall.any() or not self.kappa:
-            return
-        # Rows that repeat one another disagree by their rounding error, which is no conflict.
-        work, ranks = self.work, self.params.ranks
-        size = float(ranks.norm(work.position(self.params)) + ranks.norm(work.step))
-        lengths = np.sqrt(self.jacobian.gram(torch.ones_like(work.step), work.step)[0].diagonal())
-        eps = max(torch.finfo(self.params.tensors[index].dtype).eps for index in self.touched)
-        culprits = self.model.owners(move.solution.shortfall > 4 * eps * size * lengths)
-        unwarned = [constraint for constraint in culprits if "unmet" not in constraint._warned]
-        if unwarned:
-            names = ", ".join(repr(constraint.name) for constraint in culprits)
-            within = " within " + ", ".join(repr(s.name) for s in self.sets) if self.sets else ""
-            unwarned[0]._warn_once(
-                "unmet",
-                f"No step can satisfy the linearised constraints {names}{within}: their rows "
-                "contradict each other, or a violated row has a zero gradient. Taking the "
-                "least-violating step. If it persists, check that the bounds can be met together.",
-            )
-            for constraint in unwarned:
-                constraint._warned.add("unmet")
 
 
 def _balancing_share(move: Move) -> float:

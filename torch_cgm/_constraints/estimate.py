@@ -11,10 +11,17 @@ _PEAK_MEMORY = 0.9
 _STEPS_AHEAD = 2.0
 # With no history, an observed row counts as near within this many times max(|value|, 1).
 _FIRST_SCATTER = 5.0
+# Spans of time, in units of the smoothing's own 1 / (1 − memory) steps.
+_TREND_SPAN, _TREND_HORIZON, _MARGIN_SPAN = 3.0, 5.0, 25.0
+_STANDARD_ERRORS = 2.0
+_SLOWEST_PACE = 0.05
 
 
 class Estimate(NamedTuple):
-    """One entry per row. Never changed in place, so a failed step leaves no trace."""
+    """One entry per row. Never changed in place, so a failed step leaves no trace.
+
+    `memory` is the constraint's smoothing, and `pace` is lr as a share of the starting lr.
+    """
 
     value: ndarray
     """NaN until the row is measured."""
@@ -22,42 +29,74 @@ class Estimate(NamedTuple):
     """The weight of the measurements behind `value`."""
     age: ndarray
     """Steps since the last measurement."""
-    drift: ndarray
+    swing: ndarray
     """The recent peak of the estimate's change in one step."""
     scatter: ndarray
     """The recent peak of a single measurement's distance from the estimate."""
+    variance: ndarray
+    """With smoothing, the mean square of that distance."""
+    trend: ndarray
+    """With smoothing, the change in a step at full pace that the gradient fails to predict."""
     multiplier: ndarray
 
     @classmethod
     def unknown(cls, rows: int) -> Estimate:
-        zeros = np.zeros(rows)
-        return cls(np.full(rows, np.nan), zeros, zeros, zeros, zeros, zeros)
+        return cls(np.full(rows, np.nan), *[np.zeros(rows)] * 7)
 
-    def measured(self, mean: ndarray, weight: ndarray, spread: ndarray, memory: float) -> Estimate:
+    def measured(
+        self, mean: ndarray, weight: ndarray, spread: ndarray, memory: float, pace: float
+    ) -> Estimate:
         """Take in a step's measurements. Rows of zero weight were not measured."""
         seen, known = weight > 0, self.mass > 0
-        kept = np.where(seen, self.mass * memory**self.age, self.mass)
+        fading = np.where(seen, memory**self.age, 1.0)
+        kept = self.mass * fading
         mass = kept + weight
+        rate = weight / (mass + ~seen)
         surprise = np.where(seen & known, mean - self.value, 0.0)
-        change = surprise * weight / np.where(seen, mass, 1.0)
-        scatter = np.maximum(_PEAK_MEMORY * self.scatter, np.maximum(np.abs(surprise), spread))
+        distance = np.abs(surprise)
+        scatter = np.maximum(_PEAK_MEMORY * self.scatter, np.maximum(distance, spread))
         if not known.all():
             scatter = np.where(known, scatter, _FIRST_SCATTER * np.fmax(np.abs(mean), 1.0))
-        return Estimate(
-            np.where(kept > 0, self.value + change, mean),
-            mass,
-            np.where(seen, 0.0, self.age),
-            np.maximum(_PEAK_MEMORY * self.drift, np.abs(change)),
-            scatter,
-            self.multiplier,
-        )
+        variance, trend = self.variance, self.trend
+        if memory:
+            variance = variance + rate * (surprise * surprise - variance)
+            span = np.maximum(self.age, 1 / (1 - memory)) * (_TREND_SPAN * max(pace, _SLOWEST_PACE))
+            trend = trend + (1 - fading) * surprise / span
+        value = np.where(kept > 0, self.value + rate * surprise, mean)
+        swing = np.maximum(_PEAK_MEMORY * self.swing, rate * distance)
+        age = self.age * ~seen
+        return Estimate(value, mass, age, swing, scatter, variance, trend, self.multiplier)
 
     def stepped(self, change: ndarray, multiplier: ndarray) -> Estimate:
-        """Move along by the step's first-order effect, so that smoothing adds no lag."""
-        drift = np.maximum(self.drift, np.abs(change))
+        """Move along by the step's predicted effect, so that smoothing adds no lag."""
+        swing = np.maximum(self.swing, np.abs(change))
         return Estimate(
-            self.value + change, self.mass, self.age + 1, drift, self.scatter, multiplier
+            self.value + change,
+            self.mass,
+            self.age + 1,
+            swing,
+            self.scatter,
+            self.variance,
+            self.trend,
+            multiplier,
         )
+
+    def creep(self, memory: float, pace: float) -> ndarray:
+        """What the next step is expected to add beyond J·Δ.
+
+        Curvature, gradient noise and a loose surrogate all push one way. Left out, they would hold
+        the row outside its bound.
+        """
+        if not memory:
+            return self.trend
+        return self.trend * (pace * (self.age <= _TREND_HORIZON / (1 - memory)))
+
+    def margin(self, memory: float, pace: float, steps: int) -> ndarray:
+        """How far inside its bound to aim. It fades, so training still ends on the bound."""
+        if not memory:
+            return self.variance
+        fade = pace / (1 + (steps * (1 - memory) / _MARGIN_SPAN) ** 2)
+        return np.sqrt(self.variance * ((1 - memory) / 2 * (_STANDARD_ERRORS * fade) ** 2))
 
     def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
         return np.minimum(upper - self.value, self.value - lower)
@@ -71,7 +110,7 @@ class Estimate(NamedTuple):
             return slack < np.inf
         # A smoothed row with no gradient lags behind the truth, so look that much further.
         horizon = _STEPS_AHEAD + memory / (1 - memory)
-        return (slack <= horizon * self.drift) | ((self.multiplier != 0) & (slack < np.inf))
+        return (slack <= horizon * self.swing) | ((self.multiplier != 0) & (slack < np.inf))
 
     def within_scatter(self, lower: ndarray, upper: ndarray) -> ndarray:
         """Rows that the next measurement could show to be active."""

@@ -25,6 +25,8 @@ class History(NamedTuple):
     report: Report
     watchdog: Watchdog
     steps: int
+    pace: float
+    """The last step's lr, as a share of the starting lr."""
     irregular: bool
     """Whether the last step had other than exactly one sample."""
     renewal: tuple[int, int]
@@ -35,7 +37,7 @@ class History(NamedTuple):
         rows = math.prod(shape)
         estimate = Estimate.unknown(rows)
         report = Report(estimate.value, np.zeros(rows), np.zeros(rows))
-        return cls(shape, estimate, None, report, Watchdog.new(rows), 0, True, (-1, 0))
+        return cls(shape, estimate, None, report, Watchdog.new(rows), 0, 1.0, True, (-1, 0))
 
     def stored_rows(self) -> ndarray:
         stored = np.zeros(len(self.estimate.value), dtype=bool)
@@ -59,6 +61,7 @@ class History(NamedTuple):
             "report": _pack(self.report),
             "watchdog": _pack(self.watchdog),
             "steps": self.steps,
+            "pace": self.pace,
             "irregular": self.irregular,
             "renewal": list(self.renewal),
         }
@@ -72,6 +75,7 @@ class History(NamedTuple):
             report=Report(**_unpack(saved["report"])),
             watchdog=Watchdog(**_unpack(saved["watchdog"])),
             steps=saved["steps"],
+            pace=saved["pace"],
             irregular=saved["irregular"],
             renewal=tuple(saved["renewal"]),
         )

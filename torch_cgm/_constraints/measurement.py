@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from .._parameters import Parameters
+from .._qp.dense import excess
 from .estimate import Estimate
 from .gradients import Gradients
 from .samples import Sample
@@ -67,10 +67,10 @@ class Pending(NamedTuple):
     estimate: Estimate
     wanted: ndarray
     """Rows whose gradients are worth keeping."""
-    renewed: int | None
+    renewed: int | None = None
     """With `refresh`, the stored row whose turn it was."""
-    gradients: Gradients | None
-    pull: Pull | None
+    gradients: Gradients | None = None
+    pull: Pull | None = None
 
 
 class Reading(NamedTuple):
@@ -86,6 +86,11 @@ class Reading(NamedTuple):
     samples: int = 0
     renewed: int | None = None
 
+    def report(self) -> Report:
+        value = self.estimate.value
+        missed = np.where(self.estimate.mass > 0, excess(value, self.lower, self.upper), 0.0)
+        return Report(value, missed, np.abs(self.estimate.slack(self.lower, self.upper)))
+
 
 class Report(NamedTuple):
     """What the handle shows of the last step."""
@@ -93,8 +98,4 @@ class Report(NamedTuple):
     value: ndarray
     excess: ndarray
     slack: ndarray
-    """The distance to the bound that carries the multiplier."""
-
-
-def as_tensor(array: ndarray, shape: tuple[int, ...], params: Parameters) -> Tensor:
-    return torch.tensor(array, dtype=params.dtype, device=params.device).view(shape)
+    """The distance to the nearer bound."""

@@ -17,6 +17,7 @@ from .functional import FunctionConstraint
 from .handle import Bound, Constraint
 from .samples import check_offer, read_offers
 from .sets import Box, BoxConstraint, SetConstraint, Simplex, SimplexConstraint
+from .tracker import Tracker
 
 
 class Registry:
@@ -35,6 +36,10 @@ class Registry:
     @property
     def functions(self) -> list[FunctionConstraint]:
         return [c for c in self.constraints.values() if isinstance(c, FunctionConstraint)]
+
+    @property
+    def trackers(self) -> list[Tracker]:
+        return [constraint._tracker for constraint in self.functions]
 
     @property
     def sets(self) -> list[SetConstraint]:
@@ -99,11 +104,11 @@ class Registry:
             for (constraint, _), offer in zip(closures, offers):
                 facts += constraint._facts(offer.shape, params)
         for (constraint, _), sample in zip(closures, read_offers(offers, params.ranks)):
-            constraint._take(sample, params)
+            constraint._tracker.take(sample, params)
 
     def discard_samples(self) -> None:
-        for constraint in self.functions:
-            constraint._discard()
+        for tracker in self.trackers:
+            tracker.discard()
 
     def note_scaler(self) -> None:
         """A GradScaler is about to take a step or to skip it."""
@@ -114,11 +119,11 @@ class Registry:
         """Drop observations made for a step that a GradScaler then skipped."""
         if self.scaler_is_deciding:
             self.scaler_is_deciding = False
-            for constraint in self.functions:
-                constraint._pending = constraint._poison = None
+            for tracker in self.trackers:
+                tracker.pending = tracker.poison = None
 
-    def free_bytes(self, asking: FunctionConstraint) -> float:
-        used = sum(c._differentiator.held_bytes for c in self.functions if c is not asking)
+    def free_bytes(self, asking: Tracker) -> float:
+        used = sum(t.differentiator.held_bytes for t in self.trackers if t is not asking)
         return self.options.max_jacobian_bytes - used
 
     def _check_name(self, name: Any, fn: object) -> str:

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._distributed import Ranks, is_sharded
-from .._errors import ArgumentError, ArgumentTypeError, ConstraintError
+from .._errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
 from .handle import broadcasts_to
 
 
@@ -37,6 +37,17 @@ class Sample:
     share: ndarray
     """This rank's weight relative to the ranks' mean."""
     has_undefined_rows: bool
+
+    def check(self, name: str) -> None:
+        if not np.isfinite(self.values).all():
+            row = np.flatnonzero(~np.isfinite(self.values))[0]
+            raise NonFiniteError(
+                f"Constraint {name!r} has the non-finite value {self.values[row]} in row {row}. "
+                "Guard its logs, roots and divisions against NaN and infinity, or pass mask= for "
+                "rows that a batch cannot measure."
+            )
+        if not ((self.weight >= 0) & (self.weight < np.inf)).all():
+            raise ConstraintError(f"Constraint {name!r} needs finite, non-negative weights.")
 
 
 def check_offer(name: str, values: Any, surrogate: Any, mask: Any, weight: Any) -> Offer:

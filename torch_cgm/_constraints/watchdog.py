@@ -28,7 +28,7 @@ class Watchdog(NamedTuple):
         return cls(np.zeros(rows), np.zeros(rows), np.zeros(rows))
 
     def watch(
-        self, steps: int, estimate: Estimate, excess: ndarray, rounding: float
+        self, steps: int, estimate: Estimate, excess: ndarray, eps: float
     ) -> tuple[Watchdog, str | None]:
         """The next state, and what to tell the user at the end of a window that went badly."""
         peak = np.fmax(self.peak, np.abs(excess))
@@ -36,7 +36,7 @@ class Watchdog(NamedTuple):
         if steps % WINDOW:
             return Watchdog(self.start, stuck, peak), None
         size = np.abs(excess)
-        negligible = _NEGLIGIBLE * np.fmax(peak, np.abs(estimate.value - excess)) + rounding
+        negligible = _NEGLIGIBLE * np.fmax(peak, np.abs(estimate.value - excess)) + 100 * eps
         failing = (
             (stuck > 0) & (size > _SLOWEST_PROGRESS * np.abs(self.start)) & (size > negligible)
         )

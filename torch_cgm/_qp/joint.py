@@ -24,6 +24,8 @@ from .sets import Budget, Interval
 # The smallest that converges is used.
 _SOFTNESSES = (1e-10, 1e-7, 1e-4, 1e-2)
 _RESTARTS = 8
+# Beyond this many times the step, the cancelling multipliers leave no precision.
+_LARGEST_MULTIPLIER = 1e8
 _WORST_TOLERANCE = 1e-7
 _ROUNDS = 60
 _SEARCHES = 60
@@ -111,7 +113,7 @@ class JointProblem:
         self, point: Point, lower: ndarray, upper: ndarray, size: float, tolerance: float
     ) -> bool:
         scaled = point.multipliers * self.lengths
-        slop = tolerance * (size + 1e-3 * np.abs(scaled).sum())
+        slop = tolerance * size + 1e-15 * np.abs(scaled).sum()
         reached, low, high = (a / self.lengths for a in (self._softened(point), lower, upper))
         return dense.is_optimal(reached, scaled, low, high, slop, self.settings.gap)
 
@@ -128,7 +130,10 @@ class JointProblem:
             better = self._search(point, goal, lower, upper)
             stalled = (np.abs(better.multipliers - point.multipliers) * self.lengths).max()
             point = better
-            if stalled <= 1e-15 * np.abs(point.multipliers * self.lengths).max():
+            largest = np.abs(point.multipliers * self.lengths).max()
+            if largest > _LARGEST_MULTIPLIER * size:
+                return None
+            if stalled <= 1e-15 * largest:
                 break
         return point if self._is_optimal(point, lower, upper, size, _WORST_TOLERANCE) else None
 

@@ -1,0 +1,122 @@
+"""What a constrained step costs, as ratios of two sides that take turns in one run.
+
+python -m benchmarks.speed                  # everything, about five minutes
+python -m benchmarks.speed targets memory   # some sections
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from statistics import median
+
+import numpy as np
+import torch
+
+from benchmarks import workloads as w
+from benchmarks.timing import Action, compare, peak_bytes, take_turns
+from examples.paper_quadratic_game import make_game
+from torch_cgm import CGMWarning
+from torch_cgm._qp import backends, dense
+
+TIMES = "| Case | Against | Ours, ms | Theirs, ms | Ratio | Target |\n|---|---|---|---|---|---|"
+REFRESH = 4
+
+
+def line(
+    case: str, against: str, sides: tuple[Action, Action], target: float, seconds: float
+) -> str:
+    ours, theirs, ratio = compare(*sides, seconds, REFRESH if "refresh" in case else 1)
+    verdict = f"≤ {target:g}" + ("" if ratio <= target else ", missed")
+    return (
+        f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} | {verdict} |"
+    )
+
+
+def network_lines(
+    label: str, make: Callable[[int], w.Workload], exact: list[int], rows: int, seconds: float
+) -> Iterator[str]:
+    many = make(rows)
+    sides = w.cgm(many, active=False), w.adam(many)
+    yield line(f"{label}{rows} rows, none active", "Adam", sides, 1.15, seconds)
+    for count in exact:
+        sides = w.cgm(make(count)), w.adam(make(count), count)
+        yield line(f"{label}{count} active, exact", "the floor", sides, 1.25, seconds)
+    sides = w.cgm(many, smoothing=0.95, refresh=REFRESH), w.cooper(many)
+    yield line(f"{label}{rows} active, `refresh={REFRESH}`", "Cooper", sides, 2.5, seconds)
+
+
+def targets(seconds: float) -> Iterator[str]:
+    yield TIMES
+    yield from network_lines("", w.mlp, [1, 4, 16], 16, seconds)
+    sides = w.cgm(w.adult_network(), smoothing=0.95), w.cooper(w.adult_network())
+    yield line("Adult-sized network, 4 two-sided rows", "Cooper", sides, 1.5, seconds)
+    game = make_game()
+    sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
+    yield line("Quadratic game, row active", "a hand-written loop", sides, 1.3, seconds)
+    paper = {"alpha": 0.5 / w.LR, "active_set": "violated"}
+    for label, options in {"defaults": {}, "the paper's rule": paper}.items():
+        sides = w.simplex_by_cgm(10**6, **options), w.simplex_by_sorting(10**6)
+        yield line(f"Simplex of a million, {label}", "a sort", sides, 0.5, seconds)
+
+
+def scaling(seconds: float) -> Iterator[str]:
+    yield TIMES
+    large = partial(w.mlp, inputs=1620, hidden=2450)
+    yield from network_lines("10 M parameters: ", large, [1, 4, 16], 16, seconds)
+    yield from network_lines("1 M parameters: ", w.mlp, [160], 160, seconds)
+    yield from network_lines("206 tensors: ", w.transformer, [1, 4, 16], 16, seconds)
+
+
+def memory(seconds: float) -> Iterator[str]:
+    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak | Target |\n|---|---|---|---|"
+    for rows in (1, 4, 16):
+        workload = w.mlp(rows)
+        base = peak_bytes(partial(w.adam, workload))
+        for smoothing, target in ((0.0, rows + 3), (0.95, 2 * rows + 3)):
+            peak = peak_bytes(partial(w.cgm, workload, smoothing=smoothing))
+            copies = (peak - base) / workload.parameter_bytes()
+            verdict = f"≤ {target}" + ("" if copies <= target else ", missed")
+            yield f"| {rows} | {smoothing:g} | {copies:.2f} | {verdict} |"
+
+
+def solvers(seconds: float) -> Iterator[str]:
+    backends.import_qpth()
+    yield "| Rows | `auto`, ms | `daqp`, ms | `qpth`, ms | qpth / DAQP |\n|---|---|---|---|---|"
+    for count in (1, 4, 16, 64):
+        rows = np.random.default_rng(0).normal(size=(count, 200))
+        gram, upper = rows @ rows.T, np.where(np.arange(count) % 2, 1.0, -1.0)
+
+        def solve(solver: str, gram: np.ndarray = gram, upper: np.ndarray = upper) -> None:
+            settings = dense.Settings(solver)
+            dense.solve(dense.factor_gram(gram, settings.noise), upper - np.inf, upper, settings)
+
+        actions = [partial(solve, solver) for solver in ("auto", "daqp", "qpth")]
+        auto, daqp, qpth = (1e3 * median(t) for t in take_turns(*actions, seconds=seconds / 4))
+        yield f"| {count} | {auto:.2g} | {daqp:.2g} | {qpth:.3g} | {qpth / daqp:.0f} |"
+
+
+SECTIONS = {section.__name__: section for section in (targets, scaling, memory, solvers)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default all")
+    parser.add_argument("--seconds", type=float, default=5.0, help="time spent on each case")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", CGMWarning)  # The workloads stay violated on purpose.
+    torch.set_num_threads(arguments.threads)
+    print(f"torch {torch.__version__}, {arguments.threads} threads")
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {name}\n")
+        for text in SECTIONS[name](arguments.seconds):
+            print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

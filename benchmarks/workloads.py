@@ -1,0 +1,171 @@
+"""Whole training steps for `benchmarks.speed`: ours, and what each is measured against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from benchmarks import peers
+from benchmarks.timing import Action
+from examples.paper_quadratic_game import QuadraticGame
+from torch_cgm import CGM, CGMAdam, Simplex
+
+BATCH_SIZE = 256
+LR = 1e-4
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A model whose first output is fitted, and whose other outputs' means are constrained."""
+
+    build: Callable[[int], nn.Module]
+    input_shape: tuple[int, ...]
+    rows: int
+
+    def start(self) -> tuple[list[Tensor], Callable[[], tuple[Tensor, Tensor]]]:
+        """New parameters, and a function that gives the next batch's loss and rows."""
+        torch.manual_seed(0)
+        model = self.build(1 + self.rows)
+        batches = cycle(torch.randn(4, *self.input_shape))
+
+        def forward() -> tuple[Tensor, Tensor]:
+            inputs = next(batches)
+            outputs = model(inputs).flatten(0, -2)
+            loss = (outputs - inputs.flatten(0, -2)[:, :1]).square().mean()
+            return loss, outputs[:, 1:].sigmoid().mean(0)
+
+        return list(model.parameters()), forward
+
+    def parameter_bytes(self) -> int:
+        return sum(param.nbytes for param in self.start()[0])
+
+
+def mlp(rows: int, inputs: int = 512, hidden: int = 768) -> Workload:
+    def build(outputs: int) -> nn.Module:
+        layers = nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, hidden), nn.Tanh()
+        return nn.Sequential(*layers, nn.Linear(hidden, outputs))
+
+    return Workload(build, (BATCH_SIZE, inputs), rows)
+
+
+def adult_network() -> Workload:
+    """About 4,000 parameters and four rows."""
+
+    def build(outputs: int) -> nn.Module:
+        return nn.Sequential(nn.Linear(57, 64), nn.ReLU(), nn.Linear(64, outputs))
+
+    return Workload(build, (BATCH_SIZE, 57), 4)
+
+
+def transformer(rows: int) -> Workload:
+    """206 small tensors."""
+
+    def build(outputs: int) -> nn.Module:
+        layers = [nn.TransformerEncoderLayer(32, 2, 64, 0.0, batch_first=True) for _ in range(17)]
+        return nn.Sequential(*layers, nn.Linear(32, outputs))
+
+    return Workload(build, (BATCH_SIZE // 16, 16, 32), rows)
+
+
+def adam(workload: Workload, extra_backward_passes: int = 0) -> Action:
+    """With a pass for each row, this is the floor: the least an exact step could cost."""
+    params, forward = workload.start()
+    optimizer = torch.optim.Adam(params, lr=LR)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss, values = forward()
+        for row in range(extra_backward_passes):
+            torch.autograd.grad(values[row], params, retain_graph=True)
+        loss.backward()
+        optimizer.step()
+
+    return step
+
+
+def cgm(workload: Workload, active: bool = True, **options: Any) -> Action:
+    """Active rows stay violated, because alpha is tiny. Inactive rows are far from their bound."""
+    params, forward = workload.start()
+    optimizer = CGMAdam(params, lr=LR, alpha=1e-3)
+    bounds = {"lower": 0.05, "upper": 0.1} if active else {"upper": 100.0}
+    handle = optimizer.add_constraint(**bounds, **options)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss, values = forward()
+        handle.observe(values)
+        loss.backward()
+        optimizer.step()
+
+    step()
+    if optimizer.metrics()["active_rows"] != workload.rows * active:
+        raise RuntimeError("The workload does not have the active rows it claims.")
+    return step
+
+
+def cooper(workload: Workload) -> Action:
+    params, forward = workload.start()
+    _, update = peers.lagrangian(
+        params, rate=1e-6, lower=0.05, upper=0.1, rows=workload.rows, lr=LR
+    )
+    return lambda: update(*forward())
+
+
+def game_by_cgm(game: QuadraticGame, lr: float, alpha: float) -> Action:
+    x, y = (part.clone().requires_grad_() for part in game.start.chunk(2))
+    groups = [{"params": [x]}, {"params": [y], "maximize": True}]
+    optimizer = CGM(groups, lr=lr, alpha=alpha, active_set="violated")
+    optimizer.add_constraint(lambda: game.constraint(torch.cat([x, y])))
+
+    def step() -> None:
+        optimizer.zero_grad()
+        game.payoff(x, y).backward()
+        optimizer.step()
+
+    return step
+
+
+def game_by_hand(game: QuadraticGame, lr: float, alpha: float) -> Action:
+    """The paper's one-constraint algorithm."""
+    z = game.start.clone().requires_grad_()
+    signs = torch.tensor([1.0, -1.0]).repeat_interleave(len(z) // 2)
+
+    def step() -> None:
+        field = signs * torch.autograd.grad(game.payoff(*z.chunk(2)), z)[0]
+        value = game.constraint(z)
+        if value >= 0:
+            (normal,) = torch.autograd.grad(value, z)
+            multiplier = (alpha * value.detach() - normal @ field) / (normal @ normal)
+            field += multiplier.clamp(min=0) * normal
+        z.data.sub_(field, alpha=lr)
+
+    return step
+
+
+def simplex_start(size: int) -> tuple[Tensor, Tensor]:
+    """A point with a tenth of its entries at zero, and a field that holds them there."""
+    torch.manual_seed(0)
+    point = (0.5 + torch.rand(size)) * (torch.rand(size) > 0.1)
+    return point / point.sum(), (torch.randn(size) + 10 * (point == 0)) / size
+
+
+def simplex_by_cgm(size: int, **options: Any) -> Action:
+    point, point.grad = simplex_start(size)
+    optimizer = CGM([point], lr=LR, **options)
+    optimizer.add_constraint(Simplex(point))
+    return optimizer.step
+
+
+def simplex_by_sorting(size: int) -> Action:
+    point, field = simplex_start(size)
+    counts = torch.arange(1.0, size + 1)
+
+    def step() -> None:
+        point.sub_(field, alpha=LR)
+        threshold = ((point.sort(descending=True).values.cumsum(0) - 1) / counts).max()
+        point.sub_(threshold).clamp_(min=0)
+
+    return step
