@@ -1,5 +1,6 @@
 """Measuring time and memory so that two sides can be compared within one run."""
 
+import gc
 import time
 from collections.abc import Callable
 from statistics import median
@@ -34,11 +35,13 @@ def compare(ours: Action, theirs: Action, seconds: float, cycle: int = 1) -> tup
 
 def peak_bytes(build: Callable[[], Action], steps: int = 5) -> int:
     """The most tensor memory held at once while building a trainer and taking some steps."""
+    gc.collect()
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
         action = build()
         for _ in range(steps):
             action()
         del action
+        gc.collect()
     events = [e for e in record.profiler.kineto_results.events() if e.name() == "[memory]"]
     held = peak = 0
     for event in sorted(events, key=lambda event: event.start_ns()):

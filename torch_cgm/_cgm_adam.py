@@ -66,7 +66,7 @@ class AdamRule(Rule):
             for peaks in batch.moments[2:]:
                 torch._foreach_maximum_(copies[1], like(peaks, copies[1]))
             for start, stop in work.layout.runs(batch.indices):
-                roots = work.metric[start:stop].sqrt_().div_(_bias_corrections(batch)[1])
+                roots = work.metric[start:stop].sqrt_().mul_(1 / _bias_corrections(batch)[1])
                 flat.append((batch, work.step[start:stop], roots))
 
         sizes = [sum(work.whole_sizes[index] for index in batch.indices) for batch in batches]
@@ -77,7 +77,8 @@ class AdamRule(Rule):
             untouched = torch.eq(roots, 0, out=work.force[: len(roots)])
             roots.add_(untouched, alpha=typical).add_(batch.group["eps"])
             metric = torch.div(roots.new_full((), batch.lr), roots, out=roots)
-            means.mul_(metric).mul_(-1 / _bias_corrections(batch)[0])
+            scale = -1 / _bias_corrections(batch)[0]
+            torch.addcmul(means.new_zeros(()), means, metric, value=scale, out=means)
         for batch in batches:
             if decay := batch.group["weight_decay"]:
                 steps = [work.step_of[index] for index in batch.indices]

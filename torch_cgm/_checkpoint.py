@@ -15,9 +15,8 @@ from ._constraints.history import saved_sizes
 from ._constraints.registry import Registry
 from ._errors import ArgumentError, CGMWarning, CheckpointError
 from ._parameters import working_dtype
-from ._restraint import Restraint
+from ._progress import Progress
 from ._states import State
-from ._step import Progress
 
 if TYPE_CHECKING:
     from ._optimizer import ConstrainedOptimizer
@@ -59,12 +58,12 @@ def load(
 def _add_own_state(optimizer: Any, state_dict: StateDict) -> None:
     registry, progress = optimizer._registry, optimizer._memory.progress
     constraints = {name: handle._save() for name, handle in registry.constraints.items()}
+    run = {"progress": progress.save(), "constraints": constraints}
     own = {
         "format_version": FORMAT_VERSION,
         "options": {name: getattr(registry.options, name) for name in _SAVED_OPTIONS},
-        "progress": progress._asdict() | {"restraint": progress.restraint._asdict()},
         "uses_scaler": registry.uses_scaler,
-        "constraints": _to_bytes(constraints).to(registry.parameters().device),
+        "run": _to_bytes(run).to(registry.parameters().device),
     }
     # torch.distributed.checkpoint keeps only "state" and "param_groups", and fills in a layout
     # taken from an optimizer that has seen no batch. It stores a tuple as one object, but its
@@ -105,10 +104,9 @@ class _Loading:
                 f"The checkpoint has format version {own.get('format_version')}, and this release "
                 f"reads version {FORMAT_VERSION}. Upgrade torch-cgm."
             )
-        self.constraints = _from_bytes(own["constraints"])
+        run = _from_bytes(own["run"])
+        self.progress, self.constraints = Progress.load(run["progress"]), run["constraints"]
         _check_constraints(self.constraints, registry)
-        progress = own["progress"]
-        self.progress = Progress(**progress | {"restraint": Restraint(**progress["restraint"])})
         self.options = dataclasses.replace(registry.options, **own["options"])
         self.uses_scaler = own["uses_scaler"]
 

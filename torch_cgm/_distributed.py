@@ -6,7 +6,7 @@ import math
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -93,16 +93,16 @@ class Ranks:
                 "no ZeroRedundancyOptimizer), or pass distributed=False for separate models."
             )
 
-    @contextmanager
-    def together(self, stage: str) -> Iterator[list[object]]:
+    def together(self, stage: str) -> AbstractContextManager[list[object]]:
         """Run a block. If it raises on any rank, raise on all.
 
         Whatever the block appends to the yielded list must be the same on every rank.
         """
+        return nullcontext([]) if self.size == 1 else self._together(stage)
+
+    @contextmanager
+    def _together(self, stage: str) -> Iterator[list[object]]:
         facts: list[object] = [stage]
-        if self.size == 1:
-            yield facts
-            return
         try:
             yield facts
         except Exception as error:
@@ -160,8 +160,9 @@ class Ranks:
 
     def norm(self, vector: Tensor) -> Tensor:
         """The Euclidean length of a vector that may be spread over shards."""
-        length = torch.linalg.vector_norm(vector)
-        return self.sum_shards(length.square()).sqrt() if self.shard_groups else length
+        flat = vector.reshape(-1)
+        # Naming the output keeps autocast from lowering the precision.
+        return self.sum_shards(torch.dot(flat, flat, out=flat.new_empty(()))).sqrt()
 
 
 def sharding(param: Any) -> object:

@@ -78,9 +78,9 @@ def _read(params: Parameters, rule: Rule, loss: object) -> tuple[Field, ndarray]
 
     squares = np.zeros(len(params.tensors))
     if field:
-        lengths = [length.to(params.device) for length in torch._foreach_norm(list(field.values()))]
-        with np.errstate(over="ignore"):
-            squares[list(field)] = np.square(torch.stack(lengths).tolist())
+        lengths = torch._foreach_norm(list(field.values()))
+        read = torch.stack([length.to(params.device) for length in lengths]).tolist()
+        squares[list(field)] = [length * length for length in read]
     for index in np.flatnonzero(~np.isfinite(squares)):
         # A length can overflow though every element is finite.
         if not field[index].isfinite().all():

@@ -60,6 +60,16 @@ class Linearisation:
         return bool((self.rooms < 0).any())
 
     @property
+    def is_stored(self) -> bool:
+        """Whether all rows are of the kind that `refresh` keeps from step to step."""
+        return all(tracker.refresh > 1 for tracker, _ in self.blocks)
+
+    @property
+    def is_unrenewed(self) -> bool:
+        """Whether every block is the very one that the last step used."""
+        return all(t.history and t.history.gradients is rows for t, rows in self.blocks)
+
+    @property
     def corrections(self) -> list[Gradients]:
         return [reading.correction for reading in self.readings.values() if reading.correction]
 

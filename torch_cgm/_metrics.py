@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ._constraints.registry import Registry
-from ._step import Progress
+from ._progress import Progress
 
 
 def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:

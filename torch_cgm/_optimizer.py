@@ -24,9 +24,10 @@ from ._methods import extragradient_step, gradient_step
 from ._metrics import collect_metrics
 from ._options import Options, check_number
 from ._probe import Closure
+from ._progress import Memory, Progress
 from ._qp.backends import import_qpth
 from ._rule import Rule
-from ._step import Memory, Progress, Step
+from ._step import Step
 
 _WHOLE_OPTIMIZER_OPTIONS = {option.name for option in dataclasses.fields(Options)}
 _GRAD_SCALER = getattr(torch.amp, "GradScaler", torch.cuda.amp.GradScaler)

@@ -65,6 +65,10 @@ class Options:
         return self.alpha is not None and self.active_set == "violated" and not self.adaptive
 
     @property
+    def restore_factor(self) -> float:
+        return self.restore_limit or (math.inf if self.is_paper else 1.0)
+
+    @property
     def looks_ahead(self) -> bool:
         """Whether a step evaluates the closure at trial points."""
         return self.adaptive or self.method == "extragradient"

@@ -6,36 +6,40 @@ Removing a violation g takes a move of g / ‖∇g‖, which explodes where a co
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 
-from ._qp.dense import excess
+from ._parameters import Parameters, Workspace
+from ._qp.sets import Budget, Interval
 from ._rule import Stride
 
 _GROWTH, _SHRINKAGE, _LEAST_TRUST = 1.5, 0.5, 1e-6
+_CREEP_SHARE = 0.01
 # Several rows, and the base step, may each use their allowance at once.
-WHOLE_STEP_ALLOWANCE = 3.0
+_WHOLE_STEP_ALLOWANCE = 3.0
+
+Bounds = tuple[ndarray, ndarray]
 
 
 class Restraint(NamedTuple):
     """For rules whose steps have no natural length, how far a linearisation is believed.
 
-    At first that is the parameters' own length. While a bounded move brings the boundary nearer
-    the trust grows, and while it does not the trust fades, so a hopeless row cannot drag the
-    weights far.
+    At first that is `span`, the parameters' own length. While a bounded move brings the boundary
+    nearer the trust grows, and while it does not the trust fades, so a hopeless row cannot drag
+    the weights far.
     """
 
     span: float = 0.0
     trust: float = 1.0
     distance: float = math.inf
 
-    def allowance(self, stride: Stride, base_length: float, kappa: float) -> float:
-        """The longest restoring move, as a Euclidean length."""
-        if stride.length is not None:
-            return stride.length
-        return max(base_length, kappa * self.trust * self.span)
+    def allowance(self, base_length: float, kappa: float) -> float:
+        believed = self.trust * max(base_length, kappa * self.span)
+        return max(believed, min(base_length, _CREEP_SHARE * self.span))
 
     def learned(self, distance: float | None) -> Restraint:
         """`distance` is the farthest boundary of any row that was held back."""
@@ -45,18 +49,60 @@ class Restraint(NamedTuple):
         return Restraint(self.span, max(self.trust * factor, _LEAST_TRUST), distance)
 
 
-def hold_back(lower: ndarray, upper: ndarray, most: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-    """Move bounds on J·Δ so that no row asks for more than `most`. Also says which moved."""
-    demand = -excess(np.zeros(len(lower)), lower, upper)
-    held = (np.abs(demand) > most) & (most > 0)
-    if not held.any():
-        return lower, upper, held
-    allowed = np.copysign(most, demand)
-    rising = demand > 0
-    # The far bound keeps its distance from the near one, so an equality stays an equality.
-    width = upper - lower
-    return (
-        np.where(held, np.where(rising, allowed, allowed - width), lower),
-        np.where(held, np.where(rising, allowed + width, allowed), upper),
-        held,
-    )
+class Leash:
+    """The bound for one QP, whose base step is in the workspace."""
+
+    def __init__(
+        self,
+        restraint: Restraint,
+        limit: float,
+        stride: Stride,
+        kappa: float,
+        work: Workspace,
+        params: Parameters,
+    ) -> None:
+        self._work, self._norm, self._stiffness = work, params.ranks.norm, stride.stiffness
+        base_length = float(self._norm(work.step))
+        if stride.length is not None:
+            self._allowance = limit * stride.length
+        else:
+            if not restraint.span:
+                restraint = Restraint(max(float(self._norm(work.position(params))), 1.0))
+            self._allowance = limit * restraint.allowance(base_length, kappa)
+        self._longest = _WHOLE_STEP_ALLOWANCE * max(self._allowance, base_length)
+        self.restraint = restraint
+
+    def hold_back(self, bounds: Bounds, lengths: ndarray, violation: ndarray) -> Bounds:
+        """Move the bounds on J·Δ so that no row asks for more than its allowance."""
+        lower, upper = bounds
+        unit = math.sqrt(self._stiffness) * lengths
+        most = self._allowance * unit
+        held = (np.maximum(lower, -upper) > most) & (most > 0)
+        if not held.any():
+            self.restraint = self.restraint.learned(None)
+            return bounds
+        self.restraint = self.restraint.learned(float((violation[held] / unit[held]).max()))
+        # The far bound keeps its distance from the near one, so an equality stays an equality.
+        width, rising = upper - lower, lower > 0
+        return (
+            np.where(held, np.where(rising, most, -most - width), lower),
+            np.where(held, np.where(rising, most + width, -most), upper),
+        )
+
+    def shorten(self, sets: Sequence[Interval | Budget]) -> float:
+        """Scale the solved step down if need be, and return the factor.
+
+        Rows that nearly oppose each other ask for a long step even if each asks for little.
+        """
+        work, longest = self._work, self._longest
+        length = float(self._norm(work.step))
+        if length > longest and sets:
+            # Returning to a set is exact, however far it is.
+            needed = torch.zeros_like(work.step)
+            for limit in sets:
+                limit.project_(needed, work.metric)
+            longest += float(self._norm(needed))
+        if length <= longest:
+            return 1.0
+        work.step.mul_(longest / length)
+        return longest / length

@@ -42,8 +42,8 @@ class Secants:
         unit = gram[np.ix_(kept, kept)] / lengths / lengths[:, None]
         weights = np.zeros(PAIRS)
         weights[kept - PAIRS] = np.linalg.lstsq(unit, -gram[kept, -1] / lengths, 1e-13)[0] / lengths
-        mix = torch.from_numpy(weights).to(velocity)
-        return mix @ self.moves + lr * (velocity + mix @ self.responses)
+        mix = torch.from_numpy(np.concatenate([weights, lr * weights, [lr]])).to(rows)
+        return (mix @ rows).to(velocity.dtype)
 
 
 def _novel(gram: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,37 +17,11 @@ from ._linearisation import Linearisation
 from ._notices import warn_conflict, warn_unobserved
 from ._options import check_number
 from ._parameters import Workspace
+from ._progress import KeptGram, Memory, Progress, choose_kappa
 from ._qp import dense, projection
-from ._restraint import WHOLE_STEP_ALLOWANCE, Restraint, hold_back
+from ._restraint import Leash, Restraint
 from ._rule import Rule, Stride
 from ._states import State, States
-
-DEFAULT_KAPPA = 0.3
-
-
-class Progress(NamedTuple):
-    """The optimizer's own numbers, replaced as a whole when a step succeeds."""
-
-    reference_lr: float
-    """The starting lr, or the highest that a schedule has reached since."""
-    steps: int = 0
-    kappa: float | None = None
-    restraint: Restraint = Restraint()
-    stationarity: float = math.inf
-    active_rows: int = 0
-    leap: float = 0.0
-    """With `adaptive`, the longest leap to try next."""
-    leaps: int = 0
-    """With `adaptive`, how many leaps have raised the residual."""
-
-
-@dataclass
-class Memory:
-    """What outlives a step. It is one object so that wrappers of the optimizer share it."""
-
-    progress: Progress
-    workspace: Workspace | None = None
-    averaging: bool = False
 
 
 @dataclass
@@ -80,22 +54,12 @@ class Step:
         shared = registry.constraints or params.ranks.sharded or self.options.looks_ahead
         self.stage = "the step" if shared else None
         self.field, self.squares = read_field(params, rule, self.stage)
-        self.kappa = self._choose_kappa()
-        self.stationarity = 0.0
-
-    def _choose_kappa(self) -> float:
-        """κ = α·lr, the share of a violation that this step removes."""
-        lr, progress = max(self.lrs), self.memory.progress
-        start = progress.reference_lr
-        # OneCycleLR and CyclicLR ignore the lr that the optimizer was built with.
-        if progress.steps == 0 and all("initial_lr" in group for group in self.params.groups):
-            start = max(float(group["initial_lr"]) for group in self.params.groups)
-        self.reference_lr = max(start, lr)
+        lr = max(self.lrs)
+        self.reference_lr = memory.progress.reference_for(params.groups, lr)
         self.pace = lr / self.reference_lr if lr else 0.0
-        if self.options.alpha is None:
-            return DEFAULT_KAPPA * self.pace
-        kappa = self.options.alpha * lr
-        return kappa if self.options.is_paper else min(kappa, 1.0)
+        self.kappa = choose_kappa(self.options, lr, self.pace)
+        self.stationarity = 0.0
+        self.gram: KeptGram | None = None
 
     def linearise(self) -> None:
         """Measure the constraints, and set aside the parameters that go through the QP."""
@@ -112,6 +76,8 @@ class Step:
         self.touched = sorted(touched)
         if not touched:
             return
+        self.moving = [index for index in self.touched if params.can_move(index)]
+        self.frozen = sorted(touched.difference(self.moving))
         work = self.memory.workspace
         if work is None or not work.fits(params, self.touched):
             work = self.memory.workspace = None
@@ -129,48 +95,45 @@ class Step:
         """Project the base step for `field`. `restoring` overrides κ for violated rows."""
         work, model, options = self.work, self.model, self.options
         restoring = self.kappa if restoring is None else restoring
+        cautious = cautious and model.is_cautious
+
         stride, pinned = self._base_step(field)
-        reduced = projection.products(work.step, work.metric, self.jacobian)
+        reduced = self._reduce(stride)
         model.check_finite(reduced.lengths, reduced.drift)
 
-        cautious = cautious and model.is_cautious
         bounds = model.bounds(restoring, 1.0 if options.adaptive else self.kappa, cautious)
-        bounds, longest, restraint = self._restrain(bounds, reduced, stride)
+        leash, restraint = None, self.memory.progress.restraint
+        if options.restore_factor < math.inf and dense.excess(reduced.drift, *bounds).any():
+            leash = Leash(restraint, options.restore_factor, stride, self.kappa, work, self.params)
+            bounds = leash.hold_back(bounds, reduced.lengths, -model.rooms.min(0))
         rules = Rules(restoring, options.active_set == "violated", pinned)
         limits = {
-            constraint: constraint._limits(
-                self.params, work.layout, self.position, work.metric, rules
-            )
-            for constraint in self.sets
+            each: each._limits(self.params, work.layout, self.position, work.metric, rules)
+            for each in self.sets
         }
-        base = work.step.clone() if limits else None
-        noise = max((30 * torch.finfo(work.step.dtype).eps) ** 2, dense.EXACT.noise)
-        solution = projection.project_(
-            work.step,
-            work.force,
-            work.metric,
-            self.jacobian,
-            reduced,
-            bounds,
-            [limit for parts in limits.values() for limit in parts],
-            model.last_multipliers,
-            dense.Settings(options.solver, max(self.lrs) * options.qp_tolerance / 2, noise),
-        )
+        sets = [limit for parts in limits.values() for limit in parts]
+
+        base = work.step.clone() if sets else None
+        gap = max(self.lrs) * options.qp_tolerance / 2
+        settings = dense.Settings(options.solver, gap, dense.noise_of(work.step.dtype))
+        qp = projection.Problem(work.metric, self.jacobian, reduced, bounds, sets)
+        solution = projection.project_(work.step, work.force, qp, model.last_multipliers, settings)
         if cautious and solution.shortfall.any():
             # Margins can leave no room where the bounds themselves do.
             return self.solve(field, restoring, cautious=False)
-        move = Move(field, reduced, solution, restraint, {})
+
+        move = Move(
+            field, reduced, solution, leash.restraint if leash else restraint.learned(None), {}
+        )
         if base is not None:
             self._record_sets(move, base, limits)
-        if longest < math.inf and solution.multipliers.any():
-            self._shorten(move, longest, limits)
+        if leash and (factor := leash.shorten(sets)) < 1:
+            move.solution = solution._replace(reached=solution.reached * factor)
         return move
 
     def _base_step(self, field: Field) -> tuple[Stride, bool]:
         """Write u and P to the workspace. Also says whether P has zeros."""
-        work, params = self.work, self.params
-        frozen = [index for index in self.touched if not params.can_move(index)]
-        moving = [index for index in self.touched if params.can_move(index)]
+        work, params, frozen, moving = self.work, self.params, self.frozen, self.moving
         for index in frozen:
             work.metric_of[index].zero_()
         batches = self.states.batches(moving, self._completed(field, moving), self.lrs)
@@ -183,48 +146,24 @@ class Step:
             work.metric_of[index].zero_()
         return stride, bool(frozen) or min(self.lrs) == 0
 
+    def _reduce(self, stride: Stride) -> projection.Products:
+        """The QP in the rows' own dimension."""
+        work, model, kept = self.work, self.model, self.memory.progress.gram
+        owners = tuple(tracker.name for tracker, _ in model.blocks)
+        gram = kept.scaled_for(owners, stride.stiffness) if kept and model.is_unrenewed else None
+        if gram is not None:
+            self.gram = kept
+            return projection.Products.of_gram(gram, self.jacobian.times(work.step))
+        reduced = projection.products(work.step, work.metric, self.jacobian, work.force)
+        if model.is_stored and not reduced.factored:
+            self.gram = KeptGram(owners, stride.stiffness, tuple(reduced.matrix.ravel().tolist()))
+        return reduced
+
     def _completed(self, field: Field, indices: list[int]) -> Field:
         """The field at the workspace's precision, and zero where there is no gradient."""
         dtype, like = self.work.step.dtype, self.work.step_of
         parts = ((i, field[i] if i in field else torch.zeros_like(like[i])) for i in indices)
         return {index: part if part.dtype == dtype else part.to(dtype) for index, part in parts}
-
-    def _restrain(
-        self, bounds: tuple[np.ndarray, np.ndarray], reduced: projection.Products, stride: Stride
-    ) -> tuple[tuple[np.ndarray, np.ndarray], float, Restraint]:
-        """Bound each row's restoring move. Also gives the longest the whole step may be."""
-        restraint, limit = self.memory.progress.restraint, self.options.restore_limit
-        if limit is None:
-            limit = math.inf if self.options.is_paper else 1.0
-        if limit == math.inf or not dense.excess(reduced.drift, *bounds).any():
-            return bounds, math.inf, restraint.learned(None)
-        norm = self.params.ranks.norm
-        if stride.length is None and not restraint.span:
-            restraint = Restraint(max(float(norm(self.work.position(self.params))), 1.0))
-        base_length = float(norm(self.work.step))
-        allowance = limit * restraint.allowance(stride, base_length, self.kappa)
-        unit = math.sqrt(stride.stiffness) * reduced.lengths
-        lower, upper, held = hold_back(*bounds, allowance * unit)
-        distance = None
-        if held.any():
-            violation = -self.model.rooms.min(0)
-            distance = float((violation[held] / unit[held]).max())
-        longest = WHOLE_STEP_ALLOWANCE * max(allowance, base_length)
-        return (lower, upper), longest, restraint.learned(distance)
-
-    def _shorten(self, move: Move, longest: float, limits: dict[SetConstraint, list[Any]]) -> None:
-        """Rows that nearly oppose each other ask for a long step even if each asks for little."""
-        work, norm = self.work, self.params.ranks.norm
-        length = float(norm(work.step))
-        if length > longest and limits:
-            # Returning to a set is exact, however far it is.
-            needed = torch.zeros_like(work.step)
-            for limit in (limit for parts in limits.values() for limit in parts):
-                limit.project_(needed, work.metric)
-            longest += float(norm(needed))
-        if length > longest:
-            work.step.mul_(longest / length)
-            move.solution = move.solution._replace(reached=move.solution.reached * longest / length)
 
     def _record_sets(
         self, move: Move, base: Tensor, limits: dict[SetConstraint, list[Any]]
@@ -240,9 +179,8 @@ class Step:
         """Note ‖F + Jᵀλ‖ over the touched parameters. This overwrites the workspace's metric."""
         work = self.work
         work.metric.copy_(work.force if move.total_force is None else move.total_force)
-        for index in self.touched:
-            if not self.params.can_move(index):
-                work.metric_of[index].zero_()
+        for index in self.frozen:
+            work.metric_of[index].zero_()
         if driven := [index for index in self.touched if index in self.field]:
             torch._foreach_add_(
                 [work.metric_of[i] for i in driven], [self.field[i] for i in driven]
@@ -282,6 +220,7 @@ class Step:
             restraint=move.restraint if move else progress.restraint.learned(None),
             stationarity=math.hypot(self.stationarity, math.sqrt(self.squares[free].sum())),
             active_rows=int(self.model.active.sum()),
+            gram=self.gram,
         )
         nothing = np.zeros(0)
         multipliers = self.model.split(move.solution.multipliers if move else nothing)
@@ -296,7 +235,7 @@ class Step:
         work, params = self.work, self.params
         binding = self.model.owners(move.solution.multipliers != 0)
         pulled = {i for owner, rows in self.model.blocks if owner in binding for i in rows.support}
-        moved = [i for i in self.touched if params.can_move(i) and (i in move.field or i in pulled)]
+        moved = [index for index in self.moving if index in move.field or index in pulled]
         field = self._completed(move.field, moved)
         if self.rule.uses_residual and moved:
             work.force.mul_(_balancing_share(move))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -127,7 +127,8 @@ class Graph:
         lead = weights.shape[:-1]
         for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
             cotangent = torch.from_numpy(weights * scale).to(self.output)
-            with torch.autocast(out.device.type, enabled=False), self._masked_rows_silenced():
+            silenced = self._masked_rows_silenced() if self.has_undefined_rows else nullcontext()
+            with _without_autocast(out.device), silenced:
                 grads = self._differentiate(cotangent, support)
             sizes = (self.params.local[index].numel() for index in support)
             parts = [
@@ -190,13 +191,17 @@ class Graph:
     @contextmanager
     def _masked_rows_silenced(self) -> Iterator[None]:
         """A masked row's 0/0 would turn its zero cotangent into NaN for every other row."""
-        nodes = self.nodes if self.has_undefined_rows else []
-        hooks = [n.register_hook(_zero_undefined) for n in nodes if n.name().startswith("Div")]
+        hooks = [n.register_hook(_zero_undefined) for n in self.nodes if n.name().startswith("Div")]
         try:
             yield
         finally:
             for hook in hooks:
                 hook.remove()
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    enabled = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def _zero_undefined(

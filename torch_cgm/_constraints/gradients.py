@@ -26,10 +26,11 @@ class Gradients(NamedTuple):
     def absorb(self, other: Gradients, other_mass: ndarray, params: Parameters) -> Gradients:
         """Average in the rows that `other` shares, in place. Its support must lie in ours."""
         source = other.over(self.support, params)
-        if np.array_equal(self.rows, other.rows):
-            ours = theirs = np.arange(len(self.rows))
-        else:
-            _, ours, theirs = np.intersect1d(self.rows, other.rows, return_indices=True)
+        if np.array_equal(self.rows, other.rows) and self.mass.all():
+            mass = self.mass + other_mass
+            _blend(self.matrix, source, other_mass / mass)
+            return Gradients(self.rows, self.support, self.matrix, mass)
+        _, ours, theirs = np.intersect1d(self.rows, other.rows, True, return_indices=True)
         mass = self.mass.copy()
         mass[ours] += other_mass[theirs]
         empty = self.mass[ours] == 0
@@ -41,9 +42,8 @@ class Gradients(NamedTuple):
             there = slice(theirs[start], theirs[stop - 1] + 1)
             if empty[start]:
                 self.matrix[here].copy_(source[there])
-            elif other_mass[there].any():
-                share = torch.from_numpy((other_mass[there] / mass[here])[:, None])
-                self.matrix[here].lerp_(source[there].to(self.matrix), share.to(self.matrix))
+            else:
+                _blend(self.matrix[here], source[there], other_mass[there] / mass[here])
         return self._replace(mass=mass)
 
     def over(self, support: tuple[int, ...], params: Parameters) -> Tensor:
@@ -64,3 +64,8 @@ class Gradients(NamedTuple):
         if not len(kept):
             return None
         return Gradients(self.rows[kept], self.support, self.matrix[kept], self.mass[kept])
+
+
+def _blend(target: Tensor, source: Tensor, shares: ndarray) -> None:
+    if shares.any():
+        target.lerp_(source.to(target), torch.from_numpy(shares[:, None]).to(target))

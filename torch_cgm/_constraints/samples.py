@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ def read_offers(offers: Sequence[Offer], ranks: Ranks) -> list[Sample]:
     parts = [offer.values for offer in offers]
     parts += [offer.weights for offer in offers if offer.weights is not None]
     joined = torch.cat([part.to(ranks.device, torch.float64) for part in parts]).cpu().numpy()
-    edges = np.cumsum([0] + [part.numel() for part in parts])
+    edges = [0, *accumulate(part.numel() for part in parts)]
     arrays = [joined[start:stop] for start, stop in zip(edges, edges[1:])]
     given = iter(arrays[len(offers) :])
     samples = []

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from .._errors import SolverError
@@ -34,6 +35,11 @@ class Answer(NamedTuple):
 
 
 EXACT = Settings()
+
+
+def noise_of(dtype: torch.dtype) -> float:
+    """Rows of this precision that repeat one another differ by an eigenvalue up to this."""
+    return max((30 * torch.finfo(dtype).eps) ** 2, EXACT.noise)
 
 
 def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:

@@ -14,9 +14,11 @@ from torch import Tensor
 Runs = Sequence[tuple[int, int]]
 """Ascending half-open ranges of a flat vector."""
 
-# Float64 copies are made a piece at a time. On a CPU a piece should fit the cache.
-_CPU_PIECE = 2**17
-_ACCELERATOR_PIECE = 2**23
+# Copies are made a piece at a time. On a CPU a piece should fit the cache.
+_CPU_PIECE_BYTES = 2**21
+_ACCELERATOR_PIECE_BYTES = 2**26
+_PIECE_COLUMNS = 4096
+_LANES = 4
 _FLOAT32_SAFE = 1e30
 
 
@@ -44,32 +46,44 @@ class Jacobian:
         self.sum_shards = sum_shards or (lambda tensor: tensor)
         self._segments = _cut(blocks)
 
-    def gram(self, metric: Tensor, vector: Tensor) -> tuple[ndarray, ndarray]:
-        """J P Jᵀ and J·vector, in one pass over J and one read from the device."""
-        both = metric.new_zeros((self.height, self.height + 1), dtype=torch.float64)
+    def gram(
+        self, metric: Tensor, vector: Tensor, scratch: Tensor | None = None
+    ) -> tuple[ndarray, ndarray]:
+        """J P Jᵀ and J·vector, in one pass over J and one read from the device.
+
+        Given `scratch` as long as the vector, a large float32 matrix is first tried in float32.
+        """
+        both = None
+        if scratch is not None and self._may_round(scratch):
+            both = self._gram(metric, vector, scratch)
+        if both is None or not _survives_rounding(both[:, :-1]):
+            both = self._gram(metric, vector, None)
+        return both[:, :-1], both[:, -1]
+
+    def _may_round(self, scratch: Tensor) -> bool:
+        large = self.width >= _PIECE_COLUMNS * (self.height + 1) and not self.sharded
+        return large and scratch.dtype == torch.float32 and scratch.is_cpu and _float32_is_exact()
+
+    def _gram(self, metric: Tensor, vector: Tensor, scratch: Tensor | None) -> ndarray:
+        dtype = torch.float64 if scratch is None else scratch.dtype
+        both = metric.new_zeros((self.height, self.height + 1), dtype=dtype)
         for segment in self._segments:
-            count = len(segment.rows)
-            whole = count == self.height
-            part = both if whole else both.new_zeros((count, count + 1))
-            scaled = None
-            for columns, piece in _pieces(segment):
-                if scaled is None or scaled.shape[1] != piece.shape[1]:
-                    scaled = piece.new_empty((count + 1, piece.shape[1]))
-                scaled[count].copy_(metric[columns])
-                torch.mul(piece, scaled[count], out=scaled[:count])
-                scaled[count].copy_(vector[columns])
-                part.addmm_(piece, scaled.T)
-            if not whole:
+            part = _segment_gram(segment, metric, vector, dtype, scratch)
+            if len(part) == self.height:
+                both += part
+            else:
                 both[segment.rows[:, None], np.append(segment.rows, self.height)] += part
-        result = self.sum_shards(both).cpu().numpy()
-        return result[:, :-1], result[:, -1]
+        return self.sum_shards(both).cpu().numpy().astype(np.float64, copy=False)
 
     def times(self, vector: Tensor) -> ndarray:
-        """J·vector for a float64 vector."""
+        """J·vector, at the vector's precision."""
         result = vector.new_zeros(self.height)
         for segment in self._segments:
-            result[segment.rows] += sum(piece @ vector[at] for at, piece in _pieces(segment))
-        return self.sum_shards(result).cpu().numpy()
+            part = vector.new_zeros(len(segment.rows))
+            for columns, piece in _pieces(segment, vector.dtype):
+                part.addmv_(piece, vector[columns])
+            result[segment.rows] += part
+        return self.sum_shards(result).cpu().numpy().astype(np.float64, copy=False)
 
     def combine(self, weights: ndarray, out: Tensor, exact: bool = False) -> Tensor:
         """Write Jᵀ·weights to `out`, summed at the precision of `out`, or in float64 if `exact`."""
@@ -81,9 +95,8 @@ class Jacobian:
                 continue
             if out.dtype == segment.matrices[0].dtype and largest < _FLOAT32_SAFE and not exact:
                 shares = torch.from_numpy(part).to(out).split([len(m) for m in segment.matrices])
-                target = out[segment.start : segment.stop].unsqueeze(0)
                 for share, matrix in zip(shares, segment.matrices):
-                    target.addmm_(share.unsqueeze(0), matrix)
+                    out[segment.start : segment.stop].addmv_(matrix.T, share)
             else:
                 wide = torch.from_numpy(part).to(out.device)
                 for columns, piece in _pieces(segment):
@@ -122,15 +135,51 @@ def _cut(blocks: Sequence[tuple[Tensor, Runs]]) -> list[_Segment]:
     ]
 
 
-def _pieces(segment: _Segment) -> Iterator[tuple[slice, Tensor]]:
-    """Float64 copies of successive columns. Each is overwritten by the next."""
+def _segment_gram(
+    segment: _Segment, metric: Tensor, vector: Tensor, dtype: torch.dtype, room: Tensor | None
+) -> Tensor:
+    """[J P Jᵀ, J·vector] over one segment."""
+    count = len(segment.rows)
+    total = metric.new_zeros((count, count + 1), dtype=dtype)
+    for columns, piece in _pieces(segment, dtype):
+        size = (count + 1) * piece.shape[1]
+        room = piece.new_empty(size) if room is None or len(room) < size else room
+        # A wide, flat product does not split over threads well. A batch of narrower ones does.
+        lanes = 1 if piece.shape[1] % _LANES or piece.shape[1] < _PIECE_COLUMNS else _LANES
+        rows = piece.view(count, lanes, -1).transpose(0, 1)
+        scaled = room[:size].view(lanes, count + 1, -1)
+        torch.mul(rows, metric[columns].view(lanes, 1, -1), out=scaled[:, :count])
+        scaled[:, count] = vector[columns].view(lanes, -1)
+        products = torch.bmm(rows, scaled.mT, out=total.new_empty((lanes, *total.shape)))
+        total += products.sum(0)
+    return total
+
+
+def _pieces(
+    segment: _Segment, dtype: torch.dtype = torch.float64
+) -> Iterator[tuple[slice, Tensor]]:
+    """Successive columns of the segment's rows, few enough at a time to be copied cheaply."""
     count, width = len(segment.rows), segment.stop - segment.start
-    first = segment.matrices[0]
-    size = max((_CPU_PIECE if first.is_cpu else _ACCELERATOR_PIECE) // (count + 1), 1024)
-    buffer = first.new_empty(count * min(size, width), dtype=torch.float64)
+    budget = _CPU_PIECE_BYTES if segment.matrices[0].is_cpu else _ACCELERATOR_PIECE_BYTES
+    size = max(budget // dtype.itemsize // (count + 1) // _LANES * _LANES, _PIECE_COLUMNS)
     for start in range(0, width, size):
         stop = min(start + size, width)
-        piece = buffer[: count * (stop - start)].view(count, -1)
-        parts = [matrix[:, start:stop] for matrix in segment.matrices]
-        piece.copy_(parts[0] if len(parts) == 1 else torch.cat(parts))
-        yield slice(segment.start + start, segment.start + stop), piece
+        parts = segment.matrices if width <= size else [m[:, start:stop] for m in segment.matrices]
+        piece = parts[0] if len(parts) == 1 else torch.cat(parts)
+        yield slice(segment.start + start, segment.start + stop), piece.to(dtype)
+
+
+def _float32_is_exact() -> bool:
+    try:
+        return torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # It was set per backend.
+        return False
+
+
+def _survives_rounding(gram: ndarray) -> bool:
+    """Whether a Gram matrix summed in float32 is in range, and its rows far from dependent."""
+    squares = gram.diagonal()
+    if not (np.isfinite(gram).all() and squares.min() > 1e-24):
+        return False
+    lengths = np.sqrt(squares)
+    return bool(np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] > 1e-3)

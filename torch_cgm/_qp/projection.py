@@ -24,6 +24,20 @@ class Products(NamedTuple):
     matrix: ndarray
     factored: bool
 
+    @classmethod
+    def of_gram(cls, gram: ndarray, drift: ndarray) -> Products:
+        return cls(np.sqrt(np.abs(gram.diagonal())), drift, gram, False)
+
+
+class Problem(NamedTuple):
+    """All of the QP but its base step. `bounds` are on J·Δ."""
+
+    metric: Tensor
+    jacobian: Jacobian
+    reduced: Products
+    bounds: tuple[ndarray, ndarray]
+    sets: Sequence[Interval | Budget]
+
 
 class Solution(NamedTuple):
     """Per row: λ, J·Δ, and the amount left unmet when the rows contradict."""
@@ -33,36 +47,27 @@ class Solution(NamedTuple):
     shortfall: ndarray
 
 
-def products(base: Tensor, metric: Tensor, jacobian: Jacobian) -> Products:
+def products(base: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor) -> Products:
     """Reduce the problem to the number of rows, or of parameters if that is smaller."""
     if not jacobian.height:
         return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)), True)
+    if jacobian.height <= jacobian.width or jacobian.sharded:
+        return Products.of_gram(*jacobian.gram(metric, base, scratch))
+    rows = jacobian.dense()
+    scale, step = torch.stack([metric, base]).double().cpu().numpy()
     with np.errstate(invalid="ignore"):
-        if jacobian.height > jacobian.width and not jacobian.sharded:
-            rows = jacobian.dense()
-            scale, step = torch.stack([metric, base]).double().cpu().numpy()
-            factor = rows * np.sqrt(scale)
-            return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, True)
-        gram, drift = jacobian.gram(metric, base)
-        return Products(np.sqrt(gram.diagonal()), drift, gram, False)
+        factor = rows * np.sqrt(scale)
+        return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, True)
 
 
 def project_(
-    step: Tensor,
-    force: Tensor,
-    metric: Tensor,
-    jacobian: Jacobian,
-    reduced: Products,
-    bounds: tuple[ndarray, ndarray],
-    sets: Sequence[Interval | Budget],
-    guess: ndarray,
-    settings: dense.Settings,
+    step: Tensor, force: Tensor, problem: Problem, guess: ndarray, settings: dense.Settings
 ) -> Solution:
     """Turn `step` from u into Δ, and write Jᵀλ to `force`."""
-    lower, upper = bounds
+    metric, jacobian, reduced, (lower, upper), sets = problem
     if sets and jacobian.height:
-        problem = JointProblem(step, metric, jacobian, reduced.lengths, sets, settings)
-        point, shortfall = problem.solve(lower, upper, guess)
+        joint = JointProblem(step, metric, jacobian, reduced.lengths, sets, settings)
+        point, shortfall = joint.solve(lower, upper, guess)
         step.copy_(point.step)
         jacobian.combine(point.multipliers, force)
         return Solution(point.multipliers, point.reached, shortfall)
