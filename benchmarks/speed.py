@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from benchmarks import workloads as w
+from benchmarks.phases import PHASES, phase_times
 from benchmarks.timing import Action, compare, peak_bytes, take_turns
 from examples.paper_quadratic_game import make_game
 from torch_cgm import CGMWarning
@@ -96,7 +97,27 @@ def solvers(seconds: float) -> Iterator[str]:
         yield f"| {count} | {auto:.2g} | {daqp:.2g} | {qpth:.3g} | {qpth / daqp:.0f} |"
 
 
-SECTIONS = {section.__name__: section for section in (targets, scaling, memory, solvers)}
+def profile(seconds: float) -> Iterator[str]:
+    yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
+    stored = {"smoothing": 0.95, "refresh": REFRESH}
+    cases = {
+        "1 active, exact": lambda: w.cgm(w.mlp(1)),
+        "4 active, exact": lambda: w.cgm(w.mlp(4)),
+        "16 active, exact": lambda: w.cgm(w.mlp(16)),
+        "160 active, exact": lambda: w.cgm(w.mlp(160)),
+        f"16 active, `refresh={REFRESH}`": lambda: w.cgm(w.mlp(16), **stored),
+        f"160 active, `refresh={REFRESH}`": lambda: w.cgm(w.mlp(160), **stored),
+        "Adult-sized network": lambda: w.cgm(w.adult_network(), smoothing=0.95),
+        "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
+    }
+    for case, build in cases.items():
+        action = build()
+        take_turns(action, seconds=seconds / 2)
+        times = phase_times(action, seconds).values()
+        yield f"| {case} | {' | '.join(f'{1e3 * time:.3g}' for time in times)} |"
+
+
+SECTIONS = {section.__name__: section for section in (targets, scaling, profile, memory, solvers)}
 
 
 def main(argv: list[str] | None = None) -> None:

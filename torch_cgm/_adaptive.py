@@ -47,6 +47,8 @@ class Solved(NamedTuple):
 
 def adaptive_step(step: Step, closure: Closure) -> None:
     search = _Search(step, closure)
+    if not step.memory.progress.steps:
+        search.check_repeatable()
     reason = None
     for _ in range(_ATTEMPTS):
         try:
@@ -60,8 +62,7 @@ def adaptive_step(step: Step, closure: Closure) -> None:
     if reason is not None:
         raise NonFiniteError(f"No step is short enough to stay defined. {reason}")
     raise SolverError(
-        "adaptive=True found no acceptable step size. It needs a closure and constraints that are "
-        "smooth and give the same result for the same parameters; on minibatches, set lr yourself."
+        "adaptive=True found no acceptable step size. It needs a smooth, deterministic problem."
     )
 
 
@@ -127,6 +128,17 @@ class _Search:
         too_long = base_length > _LONGEST_BASE_STEP * (size + 1)
         self._commit(chosen, min(growth, 1.0) if too_long else growth)
         return True
+
+    def check_repeatable(self) -> None:
+        """Noise looks like infinite curvature, and would silently shrink lr to nothing."""
+        again = self._flat(evaluate(self.step, self.closure))
+        for tracker in self.step.registry.trackers:
+            tracker.discard()
+        if self._norm(again - self.field) > 1e-3 * self._norm(self.field):
+            raise SolverError(
+                "adaptive=True needs a closure that gives the same gradient for the same "
+                "parameters. Turn dropout off and fix its samples; on minibatches, set lr yourself."
+            )
 
     def scale(self, lr_factor: float, kappa_factor: float) -> None:
         self.step.lrs = [lr * lr_factor for lr in self.step.lrs]

@@ -107,8 +107,8 @@ class CGMAdam(ConstrainedOptimizer):
 
         Δ = argmin ½ (Δ − u)ᵀ P⁻¹ (Δ − u)   subject to   α·lr·g + J Δ ≤ 0.
 
-    Projecting in Adam's own metric P makes it rest only at solutions. The second moment v follows
-    the Lagrangian's gradient F + Jᵀλ.
+    Projecting in Adam's own metric P makes it rest only at solutions. The second moment v sees
+    the field F plus part of the constraints' force Jᵀλ.
 
     Args:
         params: tensors, named tensors or parameter groups.

@@ -26,7 +26,7 @@ class KeptGram(NamedTuple):
 
     def scaled_for(self, owners: tuple[str, ...], stiffness: float) -> ndarray | None:
         """The matrix in today's metric, unless that has changed by more than a small factor."""
-        if owners != self.owners or not abs(stiffness - self.stiffness) < 0.02 * stiffness:
+        if owners != self.owners or not abs(stiffness - self.stiffness) < 0.1 * stiffness:
             return None
         gram = np.array(self.entries) * (self.stiffness / stiffness)
         return gram.reshape(math.isqrt(len(gram)), -1)

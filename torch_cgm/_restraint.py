@@ -17,7 +17,7 @@ from ._parameters import Parameters, Workspace
 from ._qp.sets import Budget, Interval
 from ._rule import Stride
 
-_GROWTH, _SHRINKAGE, _LEAST_TRUST = 1.5, 0.5, 1e-6
+_GROWTH, _SHRINKAGE, _FADING, _LEAST_TRUST = 1.5, 0.5, 0.8, 1e-6
 _CREEP_SHARE = 0.01
 # Several rows, and the base step, may each use their allowance at once.
 _WHOLE_STEP_ALLOWANCE = 3.0
@@ -44,7 +44,7 @@ class Restraint(NamedTuple):
     def learned(self, distance: float | None) -> Restraint:
         """`distance` is the farthest boundary of any row that was held back."""
         if distance is None:
-            return Restraint(self.span)
+            return Restraint(self.span, max(self.trust * _FADING, 1.0))
         factor = _GROWTH if distance < self.distance else _SHRINKAGE
         return Restraint(self.span, max(self.trust * factor, _LEAST_TRUST), distance)
 

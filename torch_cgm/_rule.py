@@ -53,7 +53,7 @@ class Rule(ABC):
 
     @abstractmethod
     def accumulate(self, batch: Batch, residual: list[Tensor]) -> None:
-        """Advance the moments in place. `residual` is the field plus the constraints' force."""
+        """Advance the moments in place. `residual` is the field plus some of the rows' force."""
 
     @abstractmethod
     def descend(self, batch: Batch) -> None:

@@ -23,6 +23,9 @@ from ._restraint import Leash, Restraint
 from ._rule import Rule, Stride
 from ._states import State, States
 
+# From this many entries, `refresh` also reuses the Gram matrix between renewals.
+_COSTLY_JACOBIAN = 2**18
+
 
 @dataclass
 class Move:
@@ -155,7 +158,8 @@ class Step:
             self.gram = kept
             return projection.Products.of_gram(gram, self.jacobian.times(work.step))
         reduced = projection.products(work.step, work.metric, self.jacobian, work.force)
-        if model.is_stored and not reduced.factored:
+        costly = self.jacobian.height * sum(work.whole_sizes.values()) >= _COSTLY_JACOBIAN
+        if costly and model.is_stored and not reduced.factored:
             self.gram = KeptGram(owners, stride.stiffness, tuple(reduced.matrix.ravel().tolist()))
         return reduced
 
@@ -238,7 +242,7 @@ class Step:
         moved = [index for index in self.moving if index in move.field or index in pulled]
         field = self._completed(move.field, moved)
         if self.rule.uses_residual and moved:
-            work.force.mul_(_balancing_share(move))
+            work.force.mul_(_share_for_moment(move, all(owner.smoothing for owner in binding)))
             torch._foreach_add_([work.force_of[i] for i in moved], [field[i] for i in moved])
         for batch in self.states.batches(moved, field, self.lrs):
             self.rule.accumulate(batch, [work.force_of[index] for index in batch.indices])
@@ -251,13 +255,15 @@ class Step:
         return moved
 
 
-def _balancing_share(move: Move) -> float:
-    """The share of the force that balances the field; the rest restores feasibility.
+def _share_for_moment(move: Move, sampled: bool) -> float:
+    """How much of the force Jᵀλ to add to the field for a second moment.
 
-    Only this share may enter a second moment. The restoring force scales with the moment, so it
-    would feed on itself.
+    The part that restores feasibility stays out: it scales with the moment, so it would feed on
+    itself. Nor may the rest cancel the field, or the moment would fade at a solution and the steps
+    grow until they rattle. Sampling noise does most of that job where there is any.
     """
     multipliers = move.solution.multipliers
     balancing = abs(multipliers @ move.reduced.drift)
     restoring = max(-multipliers @ move.solution.reached, 0.0)
-    return float(balancing / (balancing + restoring)) if restoring else 1.0
+    share = float(balancing / (balancing + restoring)) if restoring else 1.0
+    return share * (0.9 if sampled else 0.5)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from .._qp.dense import excess
+
 _PEAK_MEMORY = 0.9
 _STEPS_AHEAD = 2.0
 # With no history, an observed row counts as near within this many times max(|value|, 1).
@@ -89,14 +91,20 @@ class Estimate(NamedTuple):
         """
         if not memory:
             return self.trend
-        return self.trend * (pace * (self.age <= _TREND_HORIZON / (1 - memory)))
+        # Noise alone gives a trend of about a standard error per span, which is not acted on.
+        noise = _STANDARD_ERRORS * self._standard_error(memory) * (1 - memory) / _TREND_SPAN
+        trend = self.trend * (pace * (self.age <= _TREND_HORIZON / (1 - memory)))
+        return excess(trend, -noise, noise)
 
     def margin(self, memory: float, pace: float, steps: int) -> ndarray:
         """How far inside its bound to aim. It fades, so training still ends on the bound."""
         if not memory:
             return self.variance
         fade = pace / (1 + (steps * (1 - memory) / _MARGIN_SPAN) ** 2)
-        return np.sqrt(self.variance * ((1 - memory) / 2 * (_STANDARD_ERRORS * fade) ** 2))
+        return self._standard_error(memory) * (_STANDARD_ERRORS * fade)
+
+    def _standard_error(self, memory: float) -> ndarray:
+        return np.sqrt(self.variance * ((1 - memory) / 2))
 
     def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
         return np.minimum(upper - self.value, self.value - lower)
