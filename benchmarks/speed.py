@@ -1,6 +1,6 @@
 """What a constrained step costs, as ratios of two sides that take turns in one run.
 
-python -m benchmarks.speed                  # everything, about five minutes
+python -m benchmarks.speed                  # everything, about seven minutes
 python -m benchmarks.speed targets memory   # some sections
 """
 
@@ -70,7 +70,8 @@ def scaling(seconds: float) -> Iterator[str]:
 
 
 def memory(seconds: float) -> Iterator[str]:
-    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak | Target |\n|---|---|---|---|"
+    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak | Target |"
+    yield "|---|---|---|---|"
     for rows in (1, 4, 16):
         workload = w.mlp(rows)
         base = peak_bytes(partial(w.adam, workload))

@@ -44,13 +44,11 @@ def test_a_coordinate_that_only_a_constraint_touches_moves_at_an_ordinary_pace()
     x, slack = (torch.zeros(1, dtype=torch.float64, requires_grad=True) for _ in range(2))
     optimizer = CGMAdam([x, slack], lr=0.02)
     optimizer.add_constraint(lambda: x + 1e-3 * slack + (slack - 1) ** 2, upper=1.0)
-    longest = 0.0
-    for _ in range(1200):
-        before = slack.item()
-        train(optimizer, lambda: (x - 3).square().sum(), 1)
-        longest = max(longest, abs(slack.item() - before))
-    assert [x.item(), slack.item()] == pytest.approx([0.999, 0.9995], abs=2e-3)
-    assert longest < 0.1
+    path = []
+    optimizer.register_step_post_hook(lambda *_: path.append(slack.item()))
+    train(optimizer, lambda: (x - 3).square().sum(), 1000, decay=True)
+    assert [x.item(), slack.item()] == pytest.approx([0.999, 0.9995], abs=1e-4)
+    assert np.abs(np.diff([0, *path])).max() < 0.1
 
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])

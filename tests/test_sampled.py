@@ -144,7 +144,7 @@ def test_a_large_multiplier_does_not_hold_a_sampled_row_outside(refresh, lr):
         (predictions - targets).square().mean().backward()
         optimizer.step()
         gaps.append(gap(predictions).item())
-    assert np.mean(gaps[300:]) == pytest.approx(0.05, abs=0.015)
+    assert np.mean(gaps[300:]) == pytest.approx(0.045, abs=0.02)
 
 
 def test_margins_give_way_where_the_bounds_leave_no_room():

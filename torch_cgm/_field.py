@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,8 @@ def corrected(
 
 
 def _read(params: Parameters, rule: Rule, loss: object) -> tuple[Field, ndarray]:
-    if isinstance(loss, Tensor | float) and not torch.as_tensor(loss).isfinite().all():
+    worst = loss.detach().abs().max() if isinstance(loss, Tensor) else loss
+    if isinstance(worst, Tensor | float) and not math.isfinite(worst):
         raise NonFiniteError("The closure returned a loss that is NaN or infinite.")
     field: Field = {}
     for index, param in enumerate(params.tensors):

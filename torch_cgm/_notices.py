@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 
 from ._constraints.handle import Constraint
+from ._constraints.tracker import Tracker
 from ._linearisation import Linearisation
 from ._parameters import Parameters, Workspace
 
@@ -20,6 +21,12 @@ def warn_unobserved(model: Linearisation) -> None:
             f"Constraint {tracker.name!r} has never been observed, so this step does not enforce "
             "it. Call its observe() before backward(), or give it a closure.",
         )
+
+
+def warn_unmet(complaints: dict[Tracker, str | None]) -> None:
+    for tracker, complaint in complaints.items():
+        if complaint:
+            tracker.warn_once("unmet", f"Constraint {tracker.name!r} {complaint}.")
 
 
 def warn_conflict(

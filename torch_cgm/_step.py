@@ -14,7 +14,7 @@ from ._constraints.registry import Registry
 from ._constraints.sets import Outcome, Rules, SetConstraint
 from ._field import Field, corrected, read_field
 from ._linearisation import Linearisation
-from ._notices import warn_conflict, warn_unobserved
+from ._notices import warn_conflict, warn_unmet, warn_unobserved
 from ._options import check_number
 from ._parameters import Workspace
 from ._progress import KeptGram, Memory, Progress, choose_kappa
@@ -232,8 +232,11 @@ class Step:
         for constraint, outcome in move.outcomes.items() if move else ():
             constraint._commit(outcome, params)
         eps = torch.finfo(params.dtype).eps
-        for tracker, reading in self.model.readings.items():
-            tracker.commit(reading, multipliers[tracker], changes[tracker], self.pace, eps)
+        complaints = {
+            tracker: tracker.commit(reading, multipliers[tracker], changes[tracker], self.pace, eps)
+            for tracker, reading in self.model.readings.items()
+        }
+        warn_unmet(complaints)
 
     def _apply(self, move: Move) -> list[int]:
         work, params = self.work, self.params

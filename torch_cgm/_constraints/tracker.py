@@ -187,8 +187,8 @@ class Tracker:
 
     def commit(
         self, reading: Reading, multiplier: ndarray, change: ndarray, pace: float, eps: float
-    ) -> None:
-        """Record a step that moved the rows by J·Δ = `change`."""
+    ) -> str | None:
+        """Record a step that moved the rows by J·Δ = `change`. Returns the watchdog's complaint."""
         history, estimate = self._history_for(reading.shape), reading.estimate
         report = reading.report()
         watchdog, complaint = history.watchdog.watch(history.steps, estimate, report.excess, eps)
@@ -212,8 +212,7 @@ class Tracker:
             irregular=reading.samples != 1,
             renewal=renewal,
         )
-        if complaint:
-            self.warn_once("unmet", f"Constraint {self.name!r} {complaint}.")
+        return complaint
 
     def _active(self, estimate: Estimate, shape: tuple[int, ...]) -> ndarray:
         rule = self._registry.options.active_set
