@@ -6,7 +6,7 @@ import torch
 from examples.paper_quadratic_game import make_game
 from tests.published_problems import PROBLEMS
 from tests.published_runs import ACCURACY, AdaptiveRun
-from torch_cgm import CGM, CGMAdam, NonFiniteError, SolverError
+from torch_cgm import CGM, Box, CGMAdam, NonFiniteError, SolverError
 
 
 def point(*values, dtype=torch.float64):
@@ -131,3 +131,24 @@ def test_settings_that_cannot_adapt_are_refused():
         CGM([x], momentum=0.9, adaptive=True)
     with pytest.raises(ValueError, match="smoothing"):
         CGM([x], adaptive=True).add_constraint(lambda: x, smoothing=0.5)
+
+
+@pytest.mark.parametrize("lr", [1e-5, 1e-3, 1e-1])
+def test_a_leap_does_not_climb_to_a_plateau(lr):
+    """The volume's gradient also vanishes where two sides are zero."""
+    sides = point(10.0, 10.0, 10.0)
+    optimizer = CGM([sides], lr=lr, adaptive=True)
+    optimizer.add_constraint(lambda: sides[0] + 2 * sides[1] + 2 * sides[2], upper=72.0)
+    optimizer.add_constraint(Box(sides, 0, [20, 11, 42]))
+    for _ in range(40):
+        optimizer.step(closure_of(optimizer, lambda: -sides.prod()))
+    assert sides.tolist() == pytest.approx([20, 11, 15], abs=1e-6)
+
+
+def test_a_constraint_that_flattens_on_the_way_is_still_reached():
+    x = point(1.0)
+    optimizer = CGM([x], adaptive=True)
+    optimizer.add_constraint(lambda: 1 / x, upper=1e-3)
+    for _ in range(50):
+        optimizer.step(closure_of(optimizer, x.sum))
+    assert x.item() == pytest.approx(1000, abs=1e-6)

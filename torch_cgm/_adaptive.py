@@ -112,7 +112,10 @@ class _Search:
         stiff = not ratio <= _LARGEST_RATIO
         if stiff or self._misfit(first.move, seen) > _LARGEST_MISFIT * length:
             shrink = max(min(_AIMED_RATIO / ratio, 0.5), 0.01) if stiff else 0.5
-            self.scale(shrink if stiff or not restoring else 1.0, 0.5 if restoring else 1.0)
+            if restoring:
+                self.scale(0.5 if stiff else 1.0, max(shrink, 0.1))
+            else:
+                self.scale(shrink, 1.0)
             return False
 
         chosen = None
@@ -165,11 +168,16 @@ class _Search:
             return None
         after = self._solve(seen.field).delta
         self.secants.add(leap.delta, (after - first.delta) / lr)
+        # A residual is also small on a peak or a plateau, so the way there must not be uphill.
+        pushing = -lr * (self.field + self._flat(seen.field)) / 2 * self.units
+        gain = self._dot(pushing, leap.delta - (first.delta - tangent))
+        if gain < -0.1 * self._norm(tangent) * self._norm(leap.delta):
+            return None
         # Crossing a valley may raise the residual, by less and less, if the way was downhill.
         # Only a field that responds symmetrically has a downhill; a game's rotation has none.
         one = self._dot(first.delta, after - first.delta)
         other = self._dot(leap.delta, safe.delta - first.delta)
-        downhill = one * other >= 0 and self._dot(first.delta + after, leap.delta) > 0
+        downhill = one * other >= 0 and gain > 0
         allowed = 1 + (_WORST_LEAP_RESIDUAL / (1 + self.leaps / 100) ** 2 if downhill else 0)
         if self._norm(after) > allowed * residual:
             return None

@@ -18,6 +18,7 @@ from ._qp.sets import Budget, Interval
 from ._rule import Stride
 
 _GROWTH, _SHRINKAGE, _FADING, _LEAST_TRUST = 1.5, 0.5, 0.8, 1e-6
+_REAL_PROGRESS = 0.98
 _CREEP_SHARE = 0.01
 # Several rows, and the base step, may each use their allowance at once.
 _WHOLE_STEP_ALLOWANCE = 3.0
@@ -29,24 +30,28 @@ class Restraint(NamedTuple):
     """For rules whose steps have no natural length, how far a linearisation is believed.
 
     At first that is `span`, the parameters' own length. While a bounded move brings the boundary
-    nearer the trust grows, and while it does not the trust fades, so a hopeless row cannot drag
-    the weights far.
+    nearer or cuts the violation, the trust grows. Otherwise it fades, so a hopeless row cannot
+    drag the weights far.
     """
 
     span: float = 0.0
     trust: float = 1.0
     distance: float = math.inf
+    violation: float = math.inf
 
     def allowance(self, base_length: float, kappa: float) -> float:
         believed = self.trust * max(base_length, kappa * self.span)
         return max(believed, min(base_length, _CREEP_SHARE * self.span))
 
-    def learned(self, distance: float | None) -> Restraint:
-        """`distance` is the farthest boundary of any row that was held back."""
-        if distance is None:
-            return Restraint(self.span, max(self.trust * _FADING, 1.0))
-        factor = _GROWTH if distance < self.distance else _SHRINKAGE
-        return Restraint(self.span, max(self.trust * factor, _LEAST_TRUST), distance)
+    def relaxed(self) -> Restraint:
+        """After a step that held no row back."""
+        return Restraint(self.span, max(self.trust * _FADING, 1.0))
+
+    def learned(self, distance: float, violation: float) -> Restraint:
+        """Given the farthest boundary and the largest violation of the rows held back."""
+        gaining = distance < self.distance or violation < _REAL_PROGRESS * self.violation
+        trust = max(self.trust * (_GROWTH if gaining else _SHRINKAGE), _LEAST_TRUST)
+        return Restraint(self.span, trust, distance, violation)
 
 
 class Leash:
@@ -79,9 +84,10 @@ class Leash:
         most = self._allowance * unit
         held = (np.maximum(lower, -upper) > most) & (most > 0)
         if not held.any():
-            self.restraint = self.restraint.learned(None)
+            self.restraint = self.restraint.relaxed()
             return bounds
-        self.restraint = self.restraint.learned(float((violation[held] / unit[held]).max()))
+        worst = (violation[held] / unit[held]).max(), violation[held].max()
+        self.restraint = self.restraint.learned(*map(float, worst))
         # The far bound keeps its distance from the near one, so an equality stays an equality.
         width, rising = upper - lower, lower > 0
         return (

@@ -125,9 +125,7 @@ class Step:
             # Margins can leave no room where the bounds themselves do.
             return self.solve(field, restoring, cautious=False)
 
-        move = Move(
-            field, reduced, solution, leash.restraint if leash else restraint.learned(None), {}
-        )
+        move = Move(field, reduced, solution, leash.restraint if leash else restraint.relaxed(), {})
         if base is not None:
             self._record_sets(move, base, limits)
         if leash and (factor := leash.shorten(sets)) < 1:
@@ -221,7 +219,7 @@ class Step:
             reference_lr=self.reference_lr,
             steps=progress.steps + 1,
             kappa=self.kappa,
-            restraint=move.restraint if move else progress.restraint.learned(None),
+            restraint=move.restraint if move else progress.restraint.relaxed(),
             stationarity=math.hypot(self.stationarity, math.sqrt(self.squares[free].sum())),
             active_rows=int(self.model.active.sum()),
             gram=self.gram,
