@@ -43,14 +43,14 @@ def network_lines(
     for count in exact:
         sides = w.cgm(make(count)), w.adam(make(count), count)
         yield line(f"{label}{count} active, exact", "the floor", sides, 1.25, seconds)
-    sides = w.cgm(many, smoothing=0.95, refresh=REFRESH), w.cooper(many)
+    sides = w.cgm(many, smoothing=0.95, refresh=REFRESH), w.lagrangian(many)
     yield line(f"{label}{rows} active, `refresh={REFRESH}`", "Cooper", sides, 2.5, seconds)
 
 
 def targets(seconds: float) -> Iterator[str]:
     yield TIMES
     yield from network_lines("", w.mlp, [1, 4, 16], 16, seconds)
-    sides = w.cgm(w.adult_network(), smoothing=0.95), w.cooper(w.adult_network())
+    sides = w.cgm(w.adult_network(), smoothing=0.95), w.lagrangian(w.adult_network())
     yield line("Adult-sized network, 4 two-sided rows", "Cooper", sides, 1.5, seconds)
     game = make_game()
     sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
+import cooper
 import torch
 from torch import Tensor, nn
 
-from benchmarks import peers
 from benchmarks.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import CGM, CGMAdam, Simplex
 
 BATCH_SIZE = 256
 LR = 1e-4
+LOWER, UPPER = 0.05, 0.1
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def cgm(workload: Workload, active: bool = True, **options: Any) -> Action:
     """Active rows stay violated, because alpha is tiny. Inactive rows are far from their bound."""
     params, forward = workload.start()
     optimizer = CGMAdam(params, lr=LR, alpha=1e-3)
-    bounds = {"lower": 0.05, "upper": 0.1} if active else {"upper": 100.0}
+    bounds = {"lower": LOWER, "upper": UPPER} if active else {"upper": 100.0}
     handle = optimizer.add_constraint(**bounds, **options)
 
     def step() -> None:
@@ -106,12 +107,28 @@ def cgm(workload: Workload, active: bool = True, **options: Any) -> Action:
     return step
 
 
-def cooper(workload: Workload) -> Action:
+class _BandedRows(cooper.ConstrainedMinimizationProblem):
+    """The cheapest form Cooper has for these rows: dense multipliers and one backward pass."""
+
+    def __init__(self, forward: Callable[[], tuple[Tensor, Tensor]], rows: int) -> None:
+        super().__init__()
+        self.forward = forward
+        self.band = cooper.Constraint(
+            constraint_type=cooper.ConstraintType.INEQUALITY,
+            multiplier=cooper.multipliers.DenseMultiplier(2 * rows),
+        )
+
+    def compute_cmp_state(self) -> cooper.CMPState:
+        loss, values = self.forward()
+        state = cooper.ConstraintState(violation=torch.cat([LOWER - values, values - UPPER]))
+        return cooper.CMPState(loss=loss, observed_constraints={self.band: state})
+
+
+def lagrangian(workload: Workload) -> Action:
     params, forward = workload.start()
-    _, update = peers.lagrangian(
-        params, rate=1e-6, lower=0.05, upper=0.1, rows=workload.rows, lr=LR
-    )
-    return lambda: update(*forward())
+    problem = _BandedRows(forward, workload.rows)
+    dual = torch.optim.SGD(problem.dual_parameters(), lr=1e-6, maximize=True)
+    return cooper.optim.SimultaneousOptimizer(problem, torch.optim.Adam(params, lr=LR), dual).roll
 
 
 def game_by_cgm(game: QuadraticGame, lr: float, alpha: float) -> Action:

@@ -18,7 +18,7 @@ from ._qp.sets import Budget, Interval
 from ._rule import Stride
 
 _GROWTH, _SHRINKAGE, _FADING, _LEAST_TRUST = 1.5, 0.5, 0.8, 1e-6
-_REAL_PROGRESS = 0.98
+_REAL_PROGRESS = 0.9
 _CREEP_SHARE = 0.01
 # Several rows, and the base step, may each use their allowance at once.
 _WHOLE_STEP_ALLOWANCE = 3.0
@@ -40,7 +40,7 @@ class Restraint(NamedTuple):
     violation: float = math.inf
 
     def allowance(self, base_length: float, kappa: float) -> float:
-        believed = self.trust * max(base_length, kappa * self.span)
+        believed = max(min(self.trust, 1.0) * base_length, self.trust * kappa * self.span)
         return max(believed, min(base_length, _CREEP_SHARE * self.span))
 
     def relaxed(self) -> Restraint:
