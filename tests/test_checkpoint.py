@@ -1,4 +1,4 @@
-"""Saving, loading and copying. Run `python tests/test_checkpoint.py` to renew the fixture."""
+"""Saving, loading and copying. Running this file writes a fixture, for a new format version."""
 
 import copy
 import io
