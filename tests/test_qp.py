@@ -273,7 +273,7 @@ def test_the_gram_factor_keeps_every_rows_precision_and_drops_dependent_rows(see
 
 
 @both_dtypes
-@pytest.mark.parametrize("unit", [1, 20_000])
+@pytest.mark.parametrize("unit", [1, 4096, 60_001])
 def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
     rng, width = np.random.default_rng(0), 10 * unit
     whole, blocks = np.zeros((6, width)), []
@@ -288,6 +288,9 @@ def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
     gram, product = jacobian.gram(metric, vector)
     assert_close(gram, whole * array(metric) @ whole.T, 1e-12)
     assert_close(product, whole @ array(vector), 1e-12)
+    rough, product = jacobian.gram(metric, vector, scratch=torch.empty_like(vector))
+    assert_close(rough, gram, 1e-5)
+    assert_close(product, whole @ array(vector), 1e-5)
     assert_close(jacobian.times(vector.double()), whole @ array(vector), 1e-12)
     assert_close(jacobian.combine(weights, torch.ones_like(vector)), weights @ whole, 1e-6)
     np.testing.assert_array_equal(jacobian.dense(), whole)

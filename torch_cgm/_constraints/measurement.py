@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from .._parameters import Parameters
 from .._qp.dense import excess
+from .._qp.jacobian import add_rows_
 from .estimate import Estimate
 from .gradients import Gradients
 from .samples import Sample
@@ -53,10 +54,9 @@ class Pull(NamedTuple):
         params.ranks.average_gradients_(self.product.matrix)
         support = tuple(sorted({*self.product.support, *stored.support}))
         product, stale = (g.over(support, params) for g in (self.product, stored))
-        weights = torch.from_numpy(self.weights[None, stored.rows]).to(stale)
-        return self.product._replace(
-            support=support, matrix=product.addmm_(weights, stale, alpha=-1)
-        )
+        weights = torch.from_numpy(-self.weights[stored.rows]).to(stale)
+        add_rows_(product[0], weights, stale)
+        return self.product._replace(support=support, matrix=product)
 
 
 class Pending(NamedTuple):

@@ -19,6 +19,7 @@ _CPU_PIECE_BYTES = 2**21
 _ACCELERATOR_PIECE_BYTES = 2**26
 _PIECE_COLUMNS = 4096
 _LANES = 4
+_ALIGNMENT = 16 * _LANES
 _FLOAT32_SAFE = 1e30
 
 
@@ -79,10 +80,8 @@ class Jacobian:
         """J·vector, at the vector's precision."""
         result = vector.new_zeros(self.height)
         for segment in self._segments:
-            part = vector.new_zeros(len(segment.rows))
-            for columns, piece in _pieces(segment, vector.dtype):
-                part.addmv_(piece, vector[columns])
-            result[segment.rows] += part
+            part = vector[segment.start : segment.stop]
+            result[segment.rows] += torch.cat([_times(m, part) for m in segment.matrices])
         return self.sum_shards(result).cpu().numpy().astype(np.float64, copy=False)
 
     def combine(self, weights: ndarray, out: Tensor, exact: bool = False) -> Tensor:
@@ -96,7 +95,7 @@ class Jacobian:
             if out.dtype == segment.matrices[0].dtype and largest < _FLOAT32_SAFE and not exact:
                 shares = torch.from_numpy(part).to(out).split([len(m) for m in segment.matrices])
                 for share, matrix in zip(shares, segment.matrices):
-                    out[segment.start : segment.stop].addmv_(matrix.T, share)
+                    add_rows_(out[segment.start : segment.stop], share, matrix)
             else:
                 wide = torch.from_numpy(part).to(out.device)
                 for columns, piece in _pieces(segment):
@@ -140,28 +139,52 @@ def _segment_gram(
 ) -> Tensor:
     """[J P Jᵀ, J·vector] over one segment."""
     count = len(segment.rows)
-    total = metric.new_zeros((count, count + 1), dtype=dtype)
-    for columns, piece in _pieces(segment, dtype):
-        size = (count + 1) * piece.shape[1]
-        room = piece.new_empty(size) if room is None or len(room) < size else room
-        # A wide, flat product does not split over threads well. A batch of narrower ones does.
-        lanes = 1 if piece.shape[1] % _LANES or piece.shape[1] < _PIECE_COLUMNS else _LANES
-        rows = piece.view(count, lanes, -1).transpose(0, 1)
-        scaled = room[:size].view(lanes, count + 1, -1)
-        torch.mul(rows, metric[columns].view(lanes, 1, -1), out=scaled[:, :count])
-        scaled[:, count] = vector[columns].view(lanes, -1)
-        products = torch.bmm(rows, scaled.mT, out=total.new_empty((lanes, *total.shape)))
-        total += products.sum(0)
-    return total
+    gram, drift = (metric.new_zeros((_LANES, height, count), dtype=dtype) for height in (count, 1))
+    for columns, piece in _pieces(segment, dtype, room):
+        if room is None or len(room) < piece.numel():
+            room = piece.new_empty(piece.numel())
+        for rows, scale, part in _lanes(piece, metric[columns], vector[columns].to(dtype)):
+            scaled = torch.mul(rows, scale, out=room[: rows.numel()].view(rows.shape))
+            drift[: len(rows)].baddbmm_(part, rows.mT)
+            gram[: len(rows)].baddbmm_(scaled, rows.mT)
+    return torch.cat([gram, drift], dim=1).sum(0).T
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    totals = vector.new_zeros((_LANES, 1, len(matrix)))
+    for rows, part in _lanes(matrix.to(vector.dtype), vector):
+        totals[: len(rows)].baddbmm_(part, rows.mT)
+    return totals.sum((0, 1))
+
+
+def add_rows_(out: Tensor, weights: Tensor, matrix: Tensor) -> None:
+    """Add weights·matrix to the flat vector `out`."""
+    for rows, part in _lanes(matrix, out):
+        part.baddbmm_(weights.expand(len(rows), 1, -1), rows)
+
+
+def _lanes(matrix: Tensor, *vectors: Tensor) -> Iterator[list[Tensor]]:
+    """Views shaped (lane, row, column), and then those of any columns left over.
+
+    A wide, flat product does not split over threads well. A batch of narrower ones does.
+    """
+    width = matrix.shape[1]
+    split = width // _ALIGNMENT * _ALIGNMENT if width >= _PIECE_COLUMNS else 0
+    for start, stop, lanes in ((0, split, _LANES), (split, width, 1)):
+        if start < stop:
+            parts = (t if stop - start == width else t[..., start:stop] for t in (matrix, *vectors))
+            yield [part.view(-1, lanes, (stop - start) // lanes).transpose(0, 1) for part in parts]
 
 
 def _pieces(
-    segment: _Segment, dtype: torch.dtype = torch.float64
+    segment: _Segment, dtype: torch.dtype = torch.float64, room: Tensor | None = None
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Successive columns of the segment's rows, few enough at a time to be copied cheaply."""
+    """Successive columns of the segment's rows, few enough to be copied cheaply, or to `room`."""
     count, width = len(segment.rows), segment.stop - segment.start
     budget = _CPU_PIECE_BYTES if segment.matrices[0].is_cpu else _ACCELERATOR_PIECE_BYTES
-    size = max(budget // dtype.itemsize // (count + 1) // _LANES * _LANES, _PIECE_COLUMNS)
+    if room is not None and len(segment.matrices) == 1:
+        budget = min(2 * budget, room.nbytes)
+    size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, _PIECE_COLUMNS)
     for start in range(0, width, size):
         stop = min(start + size, width)
         parts = segment.matrices if width <= size else [m[:, start:stop] for m in segment.matrices]
