@@ -37,13 +37,17 @@ class Estimate(NamedTuple):
     """The recent peak of a single measurement's distance from the estimate."""
     variance: ndarray
     """With smoothing, the mean square of that distance."""
+    surprise: ndarray
+    """With smoothing, the last such distance, with its sign."""
+    roughness: ndarray
+    """With smoothing, half the mean square of its change. For independent noise, the variance."""
     trend: ndarray
     """With smoothing, the change in a step at full pace that the gradient fails to predict."""
     multiplier: ndarray
 
     @classmethod
     def unknown(cls, rows: int) -> Estimate:
-        return cls(np.full(rows, np.nan), *[np.zeros(rows)] * 7)
+        return cls(np.full(rows, np.nan), *[np.zeros(rows)] * 9)
 
     def measured(
         self, mean: ndarray, weight: ndarray, spread: ndarray, memory: float, pace: float
@@ -59,29 +63,25 @@ class Estimate(NamedTuple):
         scatter = np.maximum(_PEAK_MEMORY * self.scatter, np.maximum(distance, spread))
         if not known.all():
             scatter = np.where(known, scatter, _FIRST_SCATTER * np.fmax(np.abs(mean), 1.0))
-        variance, trend = self.variance, self.trend
+        variance, last, roughness, trend = self.variance, self.surprise, self.roughness, self.trend
         if memory:
             variance = variance + rate * (surprise * surprise - variance)
+            roughness = roughness + rate * ((surprise - last) ** 2 / 2 - roughness)
+            last = np.where(seen, surprise, last)
             span = np.maximum(self.age, 1 / (1 - memory)) * (_TREND_SPAN * max(pace, _SLOWEST_PACE))
             trend = trend + (1 - fading) * surprise / span
         value = np.where(kept > 0, self.value + rate * surprise, mean)
         swing = np.maximum(_PEAK_MEMORY * self.swing, rate * distance)
         age = self.age * ~seen
-        return Estimate(value, mass, age, swing, scatter, variance, trend, self.multiplier)
+        return Estimate(
+            value, mass, age, swing, scatter, variance, last, roughness, trend, self.multiplier
+        )
 
     def stepped(self, change: ndarray, multiplier: ndarray) -> Estimate:
         """Move along by the step's predicted effect, so that smoothing adds no lag."""
         swing = np.maximum(self.swing, np.abs(change))
-        return Estimate(
-            self.value + change,
-            self.mass,
-            self.age + 1,
-            swing,
-            self.scatter,
-            self.variance,
-            self.trend,
-            multiplier,
-        )
+        value, age = self.value + change, self.age + 1
+        return self._replace(value=value, age=age, swing=swing, multiplier=multiplier)
 
     def creep(self, memory: float, pace: float) -> ndarray:
         """What the next step is expected to add beyond J·Δ.
@@ -101,7 +101,10 @@ class Estimate(NamedTuple):
         if not memory:
             return self.variance
         fade = pace / (1 + (steps * (1 - memory) / _MARGIN_SPAN) ** 2)
-        return self._standard_error(memory) * (_STANDARD_ERRORS * fade)
+        # Steps that reuse one rollout share its noise, so averaging them removes less of it.
+        repeats = 2 * self.variance / np.where(self.roughness > 0, self.roughness, np.inf) - 1
+        widening = np.sqrt(np.clip(repeats, 1, 2 / (1 - memory)))
+        return self._standard_error(memory) * widening * (_STANDARD_ERRORS * fade)
 
     def _standard_error(self, memory: float) -> ndarray:
         return np.sqrt(self.variance * ((1 - memory) / 2))
