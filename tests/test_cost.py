@@ -56,6 +56,42 @@ def test_refresh_rests_at_the_exact_solution_for_a_pass_and_a_quarter(optimizer_
     assert (handle.multiplier > 0).sum() >= 3 and CountedRows.passes == 125
 
 
+@pytest.mark.parametrize(
+    ("optimizer_class", "smoothing", "seed"),
+    [(CGM, 0.5, 3), (CGM, 0.5, 4), (CGM, 0.9, 0), (CGM, 0.9, 3), (CGMAdam, 0.5, 3)],
+)
+def test_refresh_does_not_diverge_when_rows_go_stale_fast(optimizer_class, smoothing, seed):
+    rng = np.random.default_rng(seed)
+    centres, goal = torch.tensor(rng.normal(size=(6, 12))), 3 * torch.tensor(rng.normal(size=12))
+    x = torch.zeros(12, dtype=torch.float64, requires_grad=True)
+    optimizer = optimizer_class([x], lr=0.05)
+    optimizer.add_constraint(
+        lambda: (x - centres).square().sum(1),
+        upper=centres.square().sum(1),
+        smoothing=smoothing,
+        refresh=4,
+    )
+    for _ in range(400):
+        x.grad = x.detach() - goal
+        optimizer.step()
+        assert optimizer.metrics()["violation"] < 10
+    assert optimizer.metrics()["kkt_residual"] < 0.05
+
+
+def test_refresh_stays_cheap_with_no_loss():
+    torch.manual_seed(0)
+    x, centres = torch.full((12,), 3.0, requires_grad=True), torch.randn(6, 12)
+    optimizer = CGMAdam([x], lr=0.01)
+    optimizer.add_constraint(
+        lambda: CountedRows.apply((x - centres).square().sum(1)), upper=30.0, refresh=4
+    )
+    CountedRows.passes = 0
+    for _ in range(100):
+        x.grad = torch.zeros(12)
+        optimizer.step()
+    assert optimizer.metrics()["active_rows"] >= 5 and CountedRows.passes <= 6 + 125
+
+
 def test_observed_rows_far_from_their_bounds_cost_no_backward_pass():
     x = torch.ones(8, requires_grad=True)
     optimizer = CGMAdam([x], lr=0.01)

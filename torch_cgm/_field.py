@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ._constraints.gradients import Gradients
+from ._constraints.measurement import Correction
 from ._distributed import local
 from ._errors import CGMError, NonFiniteError
 from ._parameters import Layout, Parameters
@@ -18,6 +18,8 @@ from ._rule import Rule
 
 Field = dict[int, Tensor]
 """By parameter number. A parameter with no gradient has no entry."""
+
+_CORRECTION_PER_FIELD, _CORRECTION_PER_FORCE = 2.0, 0.3
 
 
 class MeasuredField(NamedTuple):
@@ -41,15 +43,32 @@ def read_field(
 
 
 def corrected(
-    field: Field, corrections: list[Gradients], params: Parameters, keep: bool = False
+    field: Field, corrections: list[Correction], params: Parameters, keep: bool = False
 ) -> Field:
-    """The field plus single-row gradients, whose memory it takes over unless told to `keep` it."""
+    """The field plus the corrections, whose memory it takes over unless told to `keep` it."""
     field = dict(field)
-    for correction in corrections:
-        row = correction.matrix[0].clone() if keep else correction.matrix[0]
-        for index, part in Layout(params, correction.support).views(row).items():
+    for support, vector, _ in corrections:
+        for index, part in (
+            Layout(params, support).views(vector.clone() if keep else vector).items()
+        ):
             field[index] = part.add_(field[index]) if index in field else part
     return field
+
+
+def restrain_(corrections: list[Correction], squares: ndarray, params: Parameters) -> bool:
+    """Shorten corrections that dwarf the field, and say whether the stored rows are too stale.
+
+    Corrections grow with the multipliers, which grow with them, so they could diverge.
+    """
+    if not corrections:
+        return False
+    sizes = [torch.stack([params.ranks.norm(c.vector), c.force]) for c in corrections]
+    length, force = torch.stack(sizes).sum(0).tolist()
+    longest = _CORRECTION_PER_FIELD * math.sqrt(squares.sum())
+    if length > longest:
+        torch._foreach_mul_([correction.vector for correction in corrections], longest / length)
+    # Where the field is next to nothing, any correction dwarfs it.
+    return bool(length > max(longest, _CORRECTION_PER_FORCE * force))
 
 
 def _read(params: Parameters, rule: Rule, loss: object) -> tuple[Field, ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from ._constraints.gradients import Gradients
-from ._constraints.measurement import Reading
+from ._constraints.measurement import Correction, Reading
 from ._constraints.registry import Registry
 from ._constraints.tracker import Tracker
 from ._errors import NonFiniteError
@@ -70,7 +70,7 @@ class Linearisation:
         return all(t.history and t.history.gradients is rows for t, rows in self.blocks)
 
     @property
-    def corrections(self) -> list[Gradients]:
+    def corrections(self) -> list[Correction]:
         return [reading.correction for reading in self.readings.values() if reading.correction]
 
     def jacobian(self, layout: Layout) -> Jacobian:

@@ -61,6 +61,6 @@ def probe(step: Step, closure: Closure, multipliers: ndarray) -> Probe:
                 values[tracker] = trial.pool.mean
             if trial and trial.pull and reading.gradients:
                 corrections.append(trial.pull.correction(reading.gradients, params))
-                if not params.ranks.norm(corrections[-1].matrix).isfinite():
+                if not params.ranks.norm(corrections[-1].vector).isfinite():
                     raise NonFiniteError(f"Constraint {tracker.name!r} has no finite gradient.")
     return Probe(corrected(field, corrections, params), values)

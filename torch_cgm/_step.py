@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ._constraints.registry import Registry
 from ._constraints.sets import Outcome, Rules, SetConstraint
-from ._field import Field, corrected, read_field
+from ._field import Field, corrected, read_field, restrain_
 from ._linearisation import Linearisation
 from ._notices import warn_conflict, warn_unmet, warn_unobserved
 from ._options import check_number
@@ -71,6 +71,7 @@ class Step:
         self.model = Linearisation(self.registry, params, momentum, self.pace)
         self.sets = self.registry.sets
         self.staleness = self.model.corrections
+        self.too_stale = restrain_(self.staleness, self.squares, params)
         if self.staleness:
             self.field = corrected(self.field, self.staleness, params, self.options.looks_ahead)
         touched = self.model.support.union(*(constraint._indices for constraint in self.sets))
@@ -234,6 +235,9 @@ class Step:
             tracker: tracker.commit(reading, multipliers[tracker], changes[tracker], self.pace, eps)
             for tracker, reading in self.model.readings.items()
         }
+        if self.too_stale:
+            for tracker in self.model.readings:
+                tracker.expire_rows()
         warn_unmet(complaints)
 
     def _apply(self, move: Move) -> list[int]:

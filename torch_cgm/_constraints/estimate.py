@@ -92,7 +92,8 @@ class Estimate(NamedTuple):
         if not memory:
             return self.trend
         # Noise alone gives a trend of about a standard error per span, which is not acted on.
-        noise = _STANDARD_ERRORS * self._standard_error(memory) * (1 - memory) / _TREND_SPAN
+        error = _standard_error(self.variance, memory)
+        noise = _STANDARD_ERRORS * error * (1 - memory) / _TREND_SPAN
         trend = self.trend * (pace * (self.age <= _TREND_HORIZON / (1 - memory)))
         return excess(trend, -noise, noise)
 
@@ -101,13 +102,11 @@ class Estimate(NamedTuple):
         if not memory:
             return self.variance
         fade = pace / (1 + (steps * (1 - memory) / _MARGIN_SPAN) ** 2)
-        # Steps that reuse one rollout share its noise, so averaging them removes less of it.
-        repeats = 2 * self.variance / np.where(self.roughness > 0, self.roughness, np.inf) - 1
-        widening = np.sqrt(np.clip(repeats, 1, 2 / (1 - memory)))
-        return self._standard_error(memory) * widening * (_STANDARD_ERRORS * fade)
-
-    def _standard_error(self, memory: float) -> ndarray:
-        return np.sqrt(self.variance * ((1 - memory) / 2))
+        # Steps that reuse one rollout share its noise, so averaging them removes less of it. The
+        # cap keeps a smooth error, which the margin's own moves can cause, from counting as noise.
+        repeats = self.variance / np.where(self.roughness > 0, self.roughness, np.inf)
+        repeats = np.minimum(repeats, 1 / (1 - memory))
+        return _standard_error(self.roughness, memory) * repeats * (_STANDARD_ERRORS * fade)
 
     def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
         return np.minimum(upper - self.value, self.value - lower)
@@ -126,3 +125,8 @@ class Estimate(NamedTuple):
     def within_scatter(self, lower: ndarray, upper: ndarray) -> ndarray:
         """Rows that the next measurement could show to be active."""
         return self.slack(lower, upper) <= _STEPS_AHEAD * self.scatter
+
+
+def _standard_error(variance: ndarray, memory: float) -> ndarray:
+    """Of a running mean of independent measurements."""
+    return np.sqrt(variance * ((1 - memory) / 2))

@@ -15,7 +15,7 @@ from .._parameters import Layout, Parameters
 class Gradients(NamedTuple):
     """`matrix[i]` is the gradient of row `rows[i]` over the parameters in `support`.
 
-    `mass[i]` is the weight of the measurements in it. At zero mass it holds nothing yet.
+    `mass[i]` is the weight of the measurements in it. At zero mass it is to be replaced.
     """
 
     rows: ndarray

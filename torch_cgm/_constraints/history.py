@@ -39,11 +39,13 @@ class History(NamedTuple):
         report = Report(estimate.value, np.zeros(rows), np.zeros(rows))
         return cls(shape, estimate, None, report, Watchdog.new(rows), 0, 1.0, True, (-1, 0))
 
-    def stored_rows(self) -> ndarray:
-        stored = np.zeros(len(self.estimate.value), dtype=bool)
+    def stored_rows(self) -> tuple[ndarray, ndarray]:
+        """Which rows have a stored gradient, and which have one that has not expired."""
+        stored, current = np.zeros((2, len(self.estimate.value)), dtype=bool)
         if self.gradients:
             stored[self.gradients.rows] = True
-        return stored
+            current[self.gradients.rows] = self.gradients.mass > 0
+        return stored, current
 
     def due(self, candidates: ndarray, refresh: int) -> int | None:
         """The row whose turn it is to be renewed, if it is time."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from .._parameters import Parameters
 from .._qp.dense import excess
@@ -49,14 +50,22 @@ class Pull(NamedTuple):
         product = self.product.absorb(earlier.product, earlier.product.mass, params)
         return Pull(earlier.weights + (self.weights - earlier.weights) / product.mass, product)
 
-    def correction(self, stored: Gradients, params: Parameters) -> Gradients:
-        """(J − stored)ᵀ·weights. Added to the field, it makes up for stale rows."""
+    def correction(self, stored: Gradients, params: Parameters) -> Correction:
         params.ranks.average_gradients_(self.product.matrix)
         support = tuple(sorted({*self.product.support, *stored.support}))
-        product, stale = (g.over(support, params) for g in (self.product, stored))
-        weights = torch.from_numpy(-self.weights[stored.rows]).to(stale)
-        add_rows_(product[0], weights, stale)
-        return self.product._replace(support=support, matrix=product)
+        (product,), stale = (g.over(support, params) for g in (self.product, stored))
+        force = params.ranks.norm(product)
+        add_rows_(product, torch.from_numpy(-self.weights[stored.rows]).to(stale), stale)
+        return Correction(support, product, force)
+
+
+class Correction(NamedTuple):
+    """(J − stored)ᵀ·weights. Added to the field, it makes up for stale rows."""
+
+    support: tuple[int, ...]
+    vector: Tensor
+    force: Tensor
+    """The length of Jᵀ·weights."""
 
 
 class Pending(NamedTuple):
@@ -82,7 +91,7 @@ class Reading(NamedTuple):
     upper: ndarray
     active: ndarray
     gradients: Gradients | None
-    correction: Gradients | None = None
+    correction: Correction | None = None
     samples: int = 0
     renewed: int | None = None
 

@@ -92,13 +92,14 @@ class Tracker:
         self, pending: Pending, history: History, sample: Sample, params: Parameters
     ) -> Pending:
         partial, pull, renewed = pending.gradients, pending.pull, pending.renewed
-        fresh, stored = pending.wanted & (sample.weight > 0), history.stored_rows()
+        fresh = pending.wanted & (sample.weight > 0)
+        stored, current = history.stored_rows()
         weights = None
         if self.refresh > 1:
-            reused = fresh & stored
+            reused = fresh & current
             if pending.pool.samples == 1:
                 renewed = history.due(reused, self.refresh)
-            fresh &= ~stored | (np.arange(len(fresh)) == renewed)
+            fresh &= ~reused | (np.arange(len(fresh)) == renewed)
             weights = reused * pending.estimate.multiplier
             weights = weights if weights.any() else None
         renews = fresh.any()
@@ -213,6 +214,12 @@ class Tracker:
             renewal=renewal,
         )
         return complaint
+
+    def expire_rows(self) -> None:
+        """With `refresh`, have the next measurement replace every stored row."""
+        if self.refresh > 1 and self.history and (rows := self.history.gradients):
+            expired = rows._replace(mass=np.zeros_like(rows.mass))
+            self.history = self.history._replace(gradients=expired)
 
     def _active(self, estimate: Estimate, shape: tuple[int, ...]) -> ndarray:
         rule = self._registry.options.active_set
