@@ -174,6 +174,23 @@ def test_margins_give_way_where_the_bounds_leave_no_room():
     assert logits.softmax(0).tolist() == pytest.approx([1 / 3] * 3, abs=0.03)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_margins_do_not_throw_the_weights_out_of_a_narrow_set(seed):
+    rng = np.random.default_rng(seed)
+    centres, goal = torch.tensor(rng.normal(size=(5, 10))), 2 * rng.normal(size=10)
+    x = point(*rng.normal(size=10))
+    optimizer = CGM([x], lr=0.02)
+    handle = optimizer.add_constraint(upper=centres.square().sum(1) + 1, smoothing=0.9)
+    lengths = []
+    for step in range(300):
+        if step % 3 == 0:
+            shaken = centres + 0.03 * torch.tensor(rng.normal(size=(5, 10)))
+            handle.observe((x - shaken).square().sum(1), mask=rng.random(5) < 0.7)
+        pull_towards(optimizer, x, goal)
+        lengths.append(x.detach().norm())
+    assert max(lengths) < np.linalg.norm(goal)
+
+
 def test_a_constraint_that_is_never_observed_is_reported_once():
     x = point(0.0)
     optimizer = CGM([x], lr=0.1)

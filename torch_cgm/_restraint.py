@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ._rule import Stride
 _GROWTH, _SHRINKAGE, _FADING, _LEAST_TRUST = 1.5, 0.5, 0.8, 1e-6
 _REAL_PROGRESS = 0.9
 _CREEP_SHARE = 0.01
+_STRAIN = 2.0
 # Several rows, and the base step, may each use their allowance at once.
 _WHOLE_STEP_ALLOWANCE = 3.0
 
@@ -75,6 +77,7 @@ class Leash:
                 restraint = Restraint(max(float(self._norm(work.position(params))), 1.0))
             self._allowance = limit * restraint.allowance(base_length, kappa)
         self._longest = _WHOLE_STEP_ALLOWANCE * max(self._allowance, base_length)
+        self._ordinary = max(base_length, stride.length or 0.0)
         self.restraint = restraint
 
     def hold_back(self, bounds: Bounds, lengths: ndarray, violation: ndarray) -> Bounds:
@@ -95,13 +98,20 @@ class Leash:
             np.where(held, np.where(rising, most + width, -most), upper),
         )
 
+    @cached_property
+    def _solved_length(self) -> float:
+        return float(self._norm(self._work.step))
+
+    def is_strained(self) -> bool:
+        """Whether the solved step is much longer than an ordinary one."""
+        return self._solved_length > _STRAIN * self._ordinary
+
     def shorten(self, sets: Sequence[Interval | Budget]) -> float:
         """Scale the solved step down if need be, and return the factor.
 
         Rows that nearly oppose each other ask for a long step even if each asks for little.
         """
-        work, longest = self._work, self._longest
-        length = float(self._norm(work.step))
+        work, longest, length = self._work, self._longest, self._solved_length
         if length > longest and sets:
             # Returning to a set is exact, however far it is.
             needed = torch.zeros_like(work.step)

@@ -122,8 +122,9 @@ class Step:
         settings = dense.Settings(options.solver, gap, dense.noise_of(work.step.dtype))
         qp = projection.Problem(work.metric, self.jacobian, reduced, bounds, sets)
         solution = projection.project_(work.step, work.force, qp, model.last_multipliers, settings)
-        if cautious and solution.shortfall.any():
-            # Margins can leave no room where the bounds themselves do.
+        if cautious and (solution.shortfall.any() or (leash and leash.is_strained())):
+            # Margins can leave no room where the bounds themselves do. And a long move for a
+            # margin's sake would add prediction error, and so widen the margin.
             return self.solve(field, restoring, cautious=False)
 
         move = Move(field, reduced, solution, leash.restraint if leash else restraint.relaxed(), {})
