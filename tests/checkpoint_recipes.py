@@ -1,0 +1,51 @@
+"""Runs that exercise every saved field. They use public names only, so any release can run them."""
+
+from functools import partial
+
+import torch
+from regression_task import BOUNDS, Run, batches
+
+import torch_cgm
+from torch_cgm import CGM, Box, Simplex
+
+SAVED_AFTER, FOLLOWED_FOR = 40, 10
+
+
+def sgd(model, mode, smoothing=0.0, refresh=1, **options):
+    optimizer = CGM(model.parameters(), lr=0.1, **options)
+    return Run(model, optimizer, mode, smoothing=smoothing, refresh=refresh, **BOUNDS)
+
+
+def with_sets(model, mode):
+    run = Run.adam(model, mode, smoothing=0.9, average="linear")
+    run.optimizer.add_constraint(Box(model[0].parameters(), -0.4, 0.4), name="box")
+    run.optimizer.add_constraint(Simplex(model[2].weight, dim=1), name="simplex")
+    return run
+
+
+def with_helpers(model, mode):
+    run = Run.adam(model, mode)
+    balls = torch_cgm.ball(model[0].weight, 1.0), torch_cgm.ball(model[2].weight, 1.5)
+    run.optimizer.add_constraint(torch_cgm.smooth_max(*balls, sharpness=5.0), name="balls")
+    settings = torch_cgm.strongly_monotone_settings(mu=1.0)
+    run.keepsakes = settings, settings.scheduler(torch.optim.SGD([torch.zeros(1)], lr=1.0))
+    return run
+
+
+RECIPES = {
+    "sgd": sgd,
+    "paper": partial(Run.exact, average="uniform"),
+    "nesterov": partial(sgd, momentum=0.9, nesterov=True, weight_decay=0.01, smoothing=0.5),
+    "adaptive": partial(sgd, adaptive=True),
+    "adam": Run.adam,
+    "smoothing": partial(Run.adam, smoothing=0.9, average="linear"),
+    "refresh": partial(Run.adam, smoothing=0.9, refresh=3),
+    "optimistic": partial(Run.adam, method="optimistic", smoothing=0.9),
+    "extragradient": partial(Run.adam, method="extragradient", average="uniform"),
+    "sets": with_sets,
+    "helpers": with_helpers,
+}
+
+
+def data_for(recipe, count, start=0):
+    return batches(1) * count if recipe == "adaptive" else batches(count, start=start)
