@@ -8,12 +8,12 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-
-from benchmarks.timing import Action
-from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm._constraints.differentiator import Differentiator
 from torch_cgm._constraints.functional import FunctionConstraint
 from torch_cgm._constraints.tracker import Tracker
+
+from benchmarks.timing import Action
+from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm._optimizer import ConstrainedOptimizer
 from torch_cgm._qp import projection
 from torch_cgm._step import Step

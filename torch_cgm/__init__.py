@@ -1,10 +1,10 @@
 """A drop-in PyTorch optimizer for training under constraints."""
 
-from ._cgm import CGM
-from ._cgm_adam import CGMAdam
-from ._constraints.handle import Constraint
-from ._constraints.sets import Box, Simplex
-from ._errors import (
+from ._checkpoint.migration import register_old_modules as _register_old_modules
+from ._constraint.closures import ball, smooth_max
+from ._constraint.handle import Constraint
+from ._constraint.sets import Box, Simplex
+from ._core.errors import (
     CGMError,
     CGMWarning,
     CheckpointError,
@@ -12,11 +12,12 @@ from ._errors import (
     NonFiniteError,
     SolverError,
 )
-from ._paper import (
+from ._optimizer.cgm import CGM
+from ._optimizer.cgm_adam import CGMAdam
+from ._optimizer.constrained import Constrained
+from ._optimizer.theorems import (
     TheoremSettings,
-    ball,
     monotone_settings,
-    smooth_max,
     strongly_convex_settings,
     strongly_monotone_settings,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "CGMError",
     "CGMWarning",
     "CheckpointError",
+    "Constrained",
     "Constraint",
     "ConstraintError",
     "NonFiniteError",
@@ -42,3 +44,8 @@ __all__ = [
     "strongly_convex_settings",
     "strongly_monotone_settings",
 ]
+
+# Pickles then name the package, so that they outlive any move of its private modules.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+_register_old_modules({name: globals()[name] for name in __all__})

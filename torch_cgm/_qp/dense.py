@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._errors import SolverError
+from .._core.errors import SolverError
 from . import backends
 
 # All in units where rows have length one and the largest violation is one.
@@ -20,11 +20,10 @@ CONFLICT_TOLERANCE = 1e-6
 
 
 class Settings(NamedTuple):
-    """`gap` is the duality gap allowed. Eigenvalues of the unit Gram matrix under `noise` are 0."""
+    """`gap` is the duality gap allowed."""
 
     solver: str = "auto"
     gap: float = 0.0
-    noise: float = 1e-14
 
 
 class Answer(NamedTuple):
@@ -39,7 +38,7 @@ EXACT = Settings()
 
 def noise_of(dtype: torch.dtype) -> float:
     """Rows of this precision that repeat one another differ by an eigenvalue up to this."""
-    return max((30 * torch.finfo(dtype).eps) ** 2, EXACT.noise)
+    return max((30 * torch.finfo(dtype).eps) ** 2, 1e-14)
 
 
 def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
@@ -73,11 +72,18 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
     if not missed[usable].any():
         return Answer(multipliers, shortfall)
     lengths = lengths[usable]
-    if len(lengths) == 1 and settings.solver == "auto":
-        multipliers[usable] = missed[usable] / lengths / lengths
-        return Answer(multipliers, shortfall)
+    distances = np.abs(missed[usable] / lengths)
+    if settings.solver == "auto":
+        # The closed form: the farthest row alone, if that meets the others too.
+        row = np.flatnonzero(usable)[distances.argmax()]
+        length = lengths[distances.argmax()]
+        multipliers[row] = missed[row] / length / length
+        others = excess(rows @ (rows[row] * -multipliers[row]), lower, upper)
+        others[row] = 0
+        if not others[usable].any():
+            return Answer(multipliers, shortfall)
 
-    size = np.abs(missed[usable] / lengths).max()
+    size = distances.max()
     scale = lengths * size
     with np.errstate(over="ignore"):
         problem = rows[usable] / lengths[:, None], lower[usable] / scale, upper[usable] / scale

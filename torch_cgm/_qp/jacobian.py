@@ -11,13 +11,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-Runs = Sequence[tuple[int, int]]
-"""Ascending half-open ranges of a flat vector."""
+from .._core.parameters import Runs
 
 # Copies are made a piece at a time. On a CPU a piece should fit the cache.
 _CPU_PIECE_BYTES = 2**21
 _ACCELERATOR_PIECE_BYTES = 2**26
 _PIECE_COLUMNS = 4096
+_SMALL_ENTRIES = 2**16
 _LANES = 4
 _ALIGNMENT = 16 * _LANES
 _FLOAT32_SAFE = 1e30
@@ -54,12 +54,24 @@ class Jacobian:
 
         Given `scratch` as long as the vector, a large float32 matrix is first tried in float32.
         """
+        if self._is_small_and_whole():
+            rows = torch.cat(self._segments[0].matrices).double()
+            scaled = torch.cat([rows * metric, vector[None].double()])
+            result = self.sum_shards(rows @ scaled.T).cpu().numpy()
+            return result[:, :-1], result[:, -1]
         both = None
         if scratch is not None and self._may_round(scratch):
             both = self._gram(metric, vector, scratch)
         if both is None or not _survives_rounding(both[:, :-1]):
             both = self._gram(metric, vector, None)
         return both[:, :-1], both[:, -1]
+
+    def _is_small_and_whole(self) -> bool:
+        """Whether one plain product does, at a fraction of the general route's fixed cost."""
+        if len(self._segments) != 1 or self.height * self.width > _SMALL_ENTRIES:
+            return False
+        segment = self._segments[0]
+        return (len(segment.rows), segment.stop - segment.start) == (self.height, self.width)
 
     def _may_round(self, scratch: Tensor) -> bool:
         large = self.width >= _PIECE_COLUMNS * (self.height + 1) and not self.sharded
@@ -159,6 +171,9 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def add_rows_(out: Tensor, weights: Tensor, matrix: Tensor) -> None:
     """Add weights·matrix to the flat vector `out`."""
+    if matrix.numel() <= _SMALL_ENTRIES:
+        out.addmv_(matrix.T, weights)
+        return
     for rows, part in _lanes(matrix, out):
         part.baddbmm_(weights.expand(len(rows), 1, -1), rows)
 

@@ -1,8 +1,8 @@
 """General rows together with boxes and simplices, in memory linear in the parameters.
 
-For multipliers λ of the general rows the best step is the closed-form projection of u − P Jᵀλ.
-The dual is then concave and piecewise quadratic in λ. Each Newton round solves the small QP of
-the current piece and searches along the way there.
+For multipliers λ of the general rows the best step is the closed-form projection of
+u − P Jᵀ(λ − λ̄). The dual is then concave and piecewise quadratic in λ. Each Newton round
+solves the small QP of the current piece and searches along the way there.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._errors import SolverError
+from .._core.errors import SolverError
 from . import dense
 from .jacobian import Jacobian
 from .sets import Budget, Interval
@@ -46,47 +46,65 @@ class JointProblem:
         metric: Tensor,
         jacobian: Jacobian,
         lengths: ndarray,
+        held: ndarray,
         sets: Sequence[Interval | Budget],
         settings: dense.Settings,
     ) -> None:
         self.base, self.metric = base.double(), metric.double()
         self.jacobian, self.sets, self.settings = jacobian, sets, settings
+        self.held = held
         self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.tolerance = 1e-14 if base.dtype == torch.float64 else 1e-9
         self.usable = lengths > 0
         energy = torch.where(self.metric > 0, self.base.square() / self.metric, 0).sum()
-        self.base_size = float(jacobian.sum_shards(energy).sqrt())
+        self.base_size = float(jacobian.sum_shards(energy).sqrt() + np.abs(held * lengths).max())
 
-    def solve(self, lower: ndarray, upper: ndarray, guess: ndarray) -> tuple[Point, ndarray]:
+    def solve(
+        self, lower: ndarray, upper: ndarray, guess: ndarray, ridge: float
+    ) -> tuple[Point, ndarray]:
         """The solution, and each row's shortfall if the rows cannot all be met in the sets."""
         stuck = np.where(self.usable, 0.0, np.abs(dense.excess(np.zeros(len(lower)), lower, upper)))
         lower, upper = np.where(self.usable, lower, -np.inf), np.where(self.usable, upper, np.inf)
         size = self.base_size + np.abs(dense.excess(0 * stuck, lower, upper) / self.lengths).max()
-        guess = np.where(np.isfinite(np.where(guess > 0, upper, lower)), guess, 0.0)
+        held, guess = (
+            np.where(np.isfinite(np.where(given > 0, upper, lower)), given, 0.0)
+            for given in (self.held, guess)
+        )
+        if ridge:
+            return self._revisited(self._softest(held, lower, upper, size, ridge)), stuck
         # A guess of another order of magnitude would only cost precision.
         if np.abs(guess * self.lengths).max() > 1e3 * size:
             guess = np.zeros_like(guess)
         point = self._converge(guess, lower, upper, size)
         unmet = np.abs(dense.excess(point.reached, lower, upper))
-        unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
-        if unmet.any():
-            # The multipliers are huge and cancel. Ask again for what can be reached.
+        if (unmet > 2 * self.tolerance * size * self.lengths).any():
+            # Rows that disagree, if only by rounding, get huge multipliers that cancel. Ask again
+            # for what can be reached.
             margin = 1e-9 * size * self.lengths
             lower = np.minimum(lower, point.reached - margin)
             upper = np.maximum(upper, point.reached + margin)
             point = self._converge(np.zeros_like(guess), lower, upper, size)
-        return point, unmet + stuck
+        unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
+        return self._revisited(point), unmet + stuck
+
+    def _revisited(self, point: Point) -> Point:
+        """Each simplex keeps the multipliers of its last projection, which must be this one."""
+        return point if point is self._last else self._at(point.multipliers)
+
+    def _softest(
+        self, centre: ndarray, lower: ndarray, upper: ndarray, size: float, ridge: float = 0.0
+    ) -> Point:
+        for softness in _SOFTNESSES:
+            self.softness = (ridge + softness) * self.lengths**2
+            if point := self._ascend(self._at(centre), lower, upper, size):
+                return point
+        raise SolverError(
+            f"The QP over {len(lower)} rows and the Box or Simplex constraints did not "
+            "converge. Lower lr, or remove constraints that nearly repeat one another."
+        )
 
     def _converge(self, guess: ndarray, lower: ndarray, upper: ndarray, size: float) -> Point:
-        for softness in _SOFTNESSES:
-            self.softness = softness * self.lengths**2
-            if point := self._ascend(self._at(guess), lower, upper, size):
-                break
-        else:
-            raise SolverError(
-                f"The QP over {len(lower)} rows and the Box or Simplex constraints did not "
-                "converge. Lower lr, or remove constraints that nearly repeat one another."
-            )
+        point = self._softest(guess, lower, upper, size)
 
         def missed(point: Point) -> float:
             return float(np.linalg.norm(dense.excess(point.reached, lower, upper) / self.lengths))
@@ -100,11 +118,12 @@ class JointProblem:
         return point
 
     def _at(self, multipliers: ndarray) -> Point:
-        step = self.jacobian.combine(multipliers, torch.empty_like(self.base))
+        step = self.jacobian.combine(multipliers - self.held, torch.empty_like(self.base))
         torch.addcmul(self.base, self.metric, step, value=-1, out=step)
         for limit in self.sets:
             limit.project_(step, self.metric)
-        return Point(multipliers, step, self.jacobian.times(step))
+        self._last = Point(multipliers, step, self.jacobian.times(step))
+        return self._last
 
     def _softened(self, point: Point) -> ndarray:
         return point.reached - self.softness * (point.multipliers - self.centre)

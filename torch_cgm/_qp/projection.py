@@ -1,4 +1,4 @@
-"""The whole QP: choose the route, and give the step with its multipliers."""
+"""The whole QP: choose the route, and find the multipliers."""
 
 from __future__ import annotations
 
@@ -15,72 +15,70 @@ from .jacobian import Jacobian
 from .joint import JointProblem
 from .sets import Budget, Interval
 
+Range = tuple[ndarray, ndarray]
+"""Lower and upper bounds on J·Δ."""
+
 
 class Products(NamedTuple):
-    """What the small QP needs: row lengths in the metric, J·u, and J P Jᵀ or a factor of it."""
+    """What the small QP needs: row lengths in the metric, J·u, and a factor of J P Jᵀ."""
 
     lengths: ndarray
     drift: ndarray
-    matrix: ndarray
-    factored: bool
-
-    @classmethod
-    def of_gram(cls, gram: ndarray, drift: ndarray) -> Products:
-        return cls(np.sqrt(np.abs(gram.diagonal())), drift, gram, False)
+    factor: ndarray
 
 
 class Problem(NamedTuple):
-    """All of the QP but its base step. `bounds` are on J·Δ."""
-
+    base_step: Tensor
     metric: Tensor
     jacobian: Jacobian
-    reduced: Products
-    bounds: tuple[ndarray, ndarray]
+    products: Products
+    held: ndarray
+    bounds: Range
     sets: Sequence[Interval | Budget]
+    guess: ndarray
+    settings: dense.Settings
 
 
 class Solution(NamedTuple):
-    """Per row: λ, J·Δ, and the amount left unmet when the rows contradict."""
+    """Per row: λ, and the amount left unmet when the rows contradict."""
 
     multipliers: ndarray
-    reached: ndarray
     shortfall: ndarray
+    step: Tensor | None = None
+    """Δ, where the solver had to form it."""
 
 
-def products(base: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor) -> Products:
+def products(base_step: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor) -> Products:
     """Reduce the problem to the number of rows, or of parameters if that is smaller."""
     if not jacobian.height:
-        return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)), True)
+        return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     if jacobian.height <= jacobian.width or jacobian.sharded:
-        return Products.of_gram(*jacobian.gram(metric, base, scratch))
+        gram, drift = jacobian.gram(metric, base_step, scratch)
+        factor = dense.factor_gram(gram, dense.noise_of(metric.dtype))
+        return Products(np.sqrt(gram.diagonal()), drift, factor)
     rows = jacobian.dense()
-    scale, step = torch.stack([metric, base]).double().cpu().numpy()
-    with np.errstate(invalid="ignore"):
-        factor = rows * np.sqrt(scale)
-        return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, True)
+    scale, step = torch.stack([metric, base_step]).cpu().double().numpy()
+    factor = rows * np.sqrt(scale)
+    return Products(np.linalg.norm(factor, axis=1), rows @ step, factor)
 
 
-def project_(
-    step: Tensor, force: Tensor, problem: Problem, guess: ndarray, settings: dense.Settings
-) -> Solution:
-    """Turn `step` from u into Δ, and write Jᵀλ to `force`."""
-    metric, jacobian, reduced, (lower, upper), sets = problem
-    if sets and jacobian.height:
-        joint = JointProblem(step, metric, jacobian, reduced.lengths, sets, settings)
-        point, shortfall = joint.solve(lower, upper, guess)
-        step.copy_(point.step)
-        jacobian.combine(point.multipliers, force)
-        return Solution(point.multipliers, point.reached, shortfall)
+def solve(problem: Problem, ridge: float = 0.0) -> Solution:
+    """A `ridge` on the unit Gram matrix lets rows give way, and draws λ towards λ̄."""
+    (lengths, drift, factor), held, (lower, upper) = problem.products, problem.held, problem.bounds
+    if problem.sets and len(held):
+        given = problem.base_step, problem.metric, problem.jacobian, lengths, held, problem.sets
+        point, shortfall = JointProblem(*given, problem.settings).solve(
+            lower, upper, problem.guess, ridge
+        )
+        return Solution(point.multipliers, shortfall, point.step)
+    if ridge:
+        factor = np.hstack([factor, np.diag(np.sqrt(ridge) * lengths)])
+    free_drift = drift + factor @ (held @ factor)
+    return Solution(*dense.solve(factor, lower - free_drift, upper - free_drift, problem.settings))
 
-    for limit in sets:
-        limit.project_(step, metric)
-    if not dense.excess(reduced.drift, lower, upper).any():
-        force.zero_()
-        return Solution(np.zeros(len(lower)), reduced.drift, np.zeros(len(lower)))
-    rows = reduced.matrix if reduced.factored else dense.factor_gram(reduced.matrix, settings.noise)
-    answer = dense.solve(rows, lower - reduced.drift, upper - reduced.drift, settings)
-    correction = answer.multipliers @ rows
-    cancels = np.abs(answer.multipliers) @ reduced.lengths > 100 * np.linalg.norm(correction)
-    step.addcmul_(metric, jacobian.combine(answer.multipliers, force, cancels), value=-1)
-    reached = reduced.drift - rows @ correction
-    return Solution(answer.multipliers, reached, answer.shortfall)
+
+def force_of(problem: Problem, change: ndarray, out: Tensor) -> Tensor:
+    """Write Jᵀ·change to `out`, in float64 where the rows' terms nearly cancel."""
+    lengths, _, factor = problem.products
+    cancels = len(change) > 1 and (np.abs(change) @ lengths > 100 * np.linalg.norm(change @ factor))
+    return problem.jacobian.combine(change, out, bool(cancels))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .jacobian import Runs
+from .._core.parameters import Runs
 
 
 def take(flat: Tensor, runs: Runs) -> Tensor:

@@ -1,0 +1,80 @@
+"""The gradients of some of a constraint's rows, and their weighted averages."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._core.parameters import Layout, Parameters, Workspace
+from .._qp.jacobian import add_rows_
+
+
+class Gradients(NamedTuple):
+    """`matrix[i]` is the gradient of row `rows[i]` over the parameters in `support`.
+
+    `mass[i]` is the weight of the measurements in it. At zero mass it is to be replaced.
+    """
+
+    rows: ndarray
+    support: tuple[int, ...]
+    matrix: Tensor
+    mass: ndarray
+
+    def absorb(self, other: Gradients, other_mass: ndarray, params: Parameters) -> Gradients:
+        """Average in the rows that `other` shares, in place. Its support must lie in ours."""
+        source = other.over(self.support, params)
+        if np.array_equal(self.rows, other.rows) and self.mass.all():
+            mass = self.mass + other_mass
+            _blend(self.matrix, source, other_mass / mass)
+            return Gradients(self.rows, self.support, self.matrix, mass)
+        _, ours, theirs = np.intersect1d(self.rows, other.rows, True, return_indices=True)
+        mass = self.mass.copy()
+        mass[ours] += other_mass[theirs]
+        empty = self.mass[ours] == 0
+        # Rows that are neighbours on both sides move together, which avoids gathering a copy.
+        apart = (np.diff(ours) != 1) | (np.diff(theirs) != 1) | (empty[1:] != empty[:-1])
+        edges = [0, *(np.flatnonzero(apart) + 1), len(ours)] if len(ours) else []
+        for start, stop in zip(edges, edges[1:]):
+            here = slice(ours[start], ours[stop - 1] + 1)
+            there = slice(theirs[start], theirs[stop - 1] + 1)
+            if empty[start]:
+                self.matrix[here].copy_(source[there])
+            else:
+                _blend(self.matrix[here], source[there], other_mass[there] / mass[here])
+        return self._replace(mass=mass)
+
+    def over(self, support: tuple[int, ...], params: Parameters) -> Tensor:
+        """The matrix, with zero columns for the further parameters in `support`."""
+        if support == self.support:
+            return self.matrix
+        layout = Layout(params, support)
+        wide = self.matrix.new_zeros((len(self.rows), layout.width))
+        runs = layout.runs(self.support)
+        for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
+            wide[:, start:stop] = part
+        return wide
+
+    def add_to_(self, work: Workspace, weights: ndarray) -> None:
+        """Add Jᵀ·weights to the workspace's force. There is a weight for every row, kept or not."""
+        if not (own := weights[self.rows]).any():
+            return
+        runs, shares = work.layout.runs(self.support), torch.from_numpy(own).to(self.matrix)
+        for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
+            add_rows_(work.force.all[start:stop], shares, part)
+
+    def only(self, wanted: ndarray) -> Gradients | None:
+        kept = np.flatnonzero(wanted[self.rows])
+        if len(kept) == len(self.rows):
+            return self
+        if not len(kept):
+            return None
+        return Gradients(self.rows[kept], self.support, self.matrix[kept], self.mass[kept])
+
+
+def _blend(target: Tensor, source: Tensor, shares: ndarray) -> None:
+    if shares.any():
+        target.lerp_(source.to(target), torch.from_numpy(shares[:, None]).to(target))

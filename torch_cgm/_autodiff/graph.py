@@ -1,0 +1,227 @@
+"""Vector-Jacobian products of a constraint's output, whatever graph it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from .._core import fsdp
+from .._core.distributed import is_running, is_sharded, local
+from .._core.errors import ConstraintError
+from .._core.parameters import Parameters
+from .nodes import BorrowedGrads, is_compiled, is_reentrant, leaves_of, repeatable, walk
+
+# Batched backward passes save Python and dispatch time, which only matters on small models.
+_WIDEST_BATCHED = 200_000
+_LARGEST_BATCH = 32
+_BATCH_ELEMENTS = 2**22
+# Float16 gradients of a mean underflow, and GradScaler only scales the loss.
+_FLOAT16_SCALES = (2.0**12, 2.0**6, 1.0)
+
+
+class Graph:
+    """The autograd graph behind a constraint's flat output."""
+
+    def __init__(self, name: str, output: Tensor, params: Parameters) -> None:
+        self.name, self.output, self.params = name, output, params
+        self.nodes = walk([output])
+        self.leaves = leaves_of(self.nodes)
+        self.custom: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
+        self.reentrant = [node for node in self.custom if is_reentrant(node)]
+        self.batching = True
+        """Cleared when a batched backward pass fails, so that the owner can stop trying."""
+        self.float16 = False
+        self.has_undefined_rows = False
+
+    def support(self) -> list[int]:
+        """The optimizer's parameters that the output depends on."""
+        params = self.params
+        if self.reentrant:
+            self._check_reentrant()
+            return [index for index, param in enumerate(params.tensors) if param.requires_grad]
+        ids = self._owner_ids if params.ranks.several else map(id, self.leaves)
+        return sorted({params.index_of[key] for key in ids if key in params.index_of})
+
+    def computes_in_float16(self) -> bool:
+        dtypes = (meta.dtype for n in self.nodes for meta in getattr(n, "_input_metadata", ()))
+        return torch.float16 in dtypes or any(leaf.dtype == torch.float16 for leaf in self.leaves)
+
+    @cached_property
+    def _owner_ids(self) -> list[int]:
+        """For each leaf, the id of the parameter that it is, or is FSDP's gathered copy of."""
+        if any(getattr(leaf, "_is_flat_param", False) for leaf in self.leaves):
+            raise ConstraintError(
+                f"Constraint {self.name!r} passes through FullyShardedDataParallel, which is not "
+                "supported. Shard the model with fully_shard (FSDP2)."
+            )
+        shards = fsdp.shards_of_copies()
+        return [id(shards.get(id(leaf), leaf)) for leaf in self.leaves]
+
+    def _check_reentrant(self) -> None:
+        about = f"Constraint {self.name!r} passes through reentrant activation checkpointing"
+        advice = "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False)."
+        if is_running():
+            raise ConstraintError(
+                f"{about}, so DDP or FSDP would take its gradient for the loss's. {advice}"
+            )
+        if any(n._forward_cls.__module__ != "torch.utils.checkpoint" for n in self.reentrant):
+            raise ConstraintError(f"{about} from another library than torch. {advice}")
+
+    def fill_rows(
+        self, out: Tensor, places: ndarray, rows: ndarray, scales: ndarray, support: Sequence[int]
+    ) -> None:
+        """Write scales[i]·∇output[rows[i]] to out[places[i]]."""
+        width, count = out.shape[1], self.output.numel()
+        size = 1
+        opaque = self.params.ranks.sharded or self.reentrant or any(map(is_compiled, self.custom))
+        if self.batching and width <= _WIDEST_BATCHED and not opaque:
+            size = min(_LARGEST_BATCH, max(_BATCH_ELEMENTS // max(width, count), 1))
+        for start in range(0, len(rows), size):
+            part = slice(start, start + size)
+            weights = np.zeros((len(rows[part]), count))
+            weights[np.arange(len(weights)), rows[part]] = scales[part]
+            if len(weights) == 1 or not self._fill_batch(out, places[part], weights, support):
+                for place, row_weights in zip(places[part], weights):
+                    self.vjp(row_weights, support, out[place])
+
+    def vjp(self, weights: ndarray, support: Sequence[int], out: Tensor) -> Tensor:
+        """Write Σ weights·∇output to the flat vector `out`."""
+        try:
+            return self._product(weights, support, out)
+        except RuntimeError as error:
+            if isinstance(error, ConstraintError | torch.cuda.OutOfMemoryError):
+                raise
+            raise ConstraintError(
+                f"Autograd could not differentiate constraint {self.name!r}. A closure must "
+                "compute its value anew at each call, and observe() must come before backward(). "
+                f"Autograd said: {error}"
+            ) from error
+
+    def _fill_batch(
+        self, out: Tensor, places: ndarray, weights: ndarray, support: Sequence[int]
+    ) -> bool:
+        if not self.batching:
+            return False
+        adjacent = places[-1] - places[0] == len(places) - 1
+        block = out[places[0] : places[-1] + 1] if adjacent else out[places]
+        try:
+            self._product(weights, support, block)
+        except RuntimeError:
+            self.batching = False
+            return False
+        if not adjacent:
+            out[places] = block
+        return True
+
+    def _product(self, weights: ndarray, support: Sequence[int], out: Tensor) -> Tensor:
+        if not self.output.requires_grad:
+            return out.zero_()
+        lead = weights.shape[:-1]
+        for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
+            cotangent = torch.from_numpy(weights * scale).to(self.output)
+            silenced = self._masked_rows_silenced() if self.has_undefined_rows else nullcontext()
+            with _without_autocast(out.device), silenced:
+                grads = self._differentiate(cotangent, support)
+            sizes = (self.params.local[index].numel() for index in support)
+            parts = [
+                out.new_zeros((*lead, size)) if grad is None else _dense(grad).reshape(*lead, size)
+                for grad, size in zip(grads, sizes)
+            ]
+            torch.cat(parts, dim=-1, out=out)
+            if scale == 1 or not self._overflowed(out.div_(scale)):
+                break
+        return out
+
+    def _overflowed(self, grads: Tensor) -> bool:
+        """On any shard, because all of them must repeat the pass together."""
+        return bool(self.params.ranks.max_shards((~grads.isfinite().all()).float()))
+
+    def _differentiate(self, cotangent: Tensor, support: Sequence[int]) -> list[Tensor | None]:
+        inputs = [self.params.tensors[index] for index in support]
+        with repeatable(self.custom) if self.custom else nullcontext():
+            if self.params.ranks.sharded:
+                return self._through_fsdp(cotangent, inputs)
+            if self.reentrant:
+                return self._through_backward(cotangent, inputs)
+            return self._through_grad(cotangent, inputs)
+
+    def _through_grad(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+        live = [param for param in inputs if param.requires_grad]
+        found = iter(
+            torch.autograd.grad(
+                self.output,
+                live,
+                cotangent,
+                retain_graph=True,
+                allow_unused=True,
+                is_grads_batched=cotangent.dim() == 2,
+            )
+        )
+        return [next(found) if param.requires_grad else None for param in inputs]
+
+    def _through_backward(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+        with BorrowedGrads(self.name) as borrowed:
+            borrowed.take(inputs)
+            borrowed.cover(self.nodes)
+            self.output.backward(cotangent, retain_graph=True)
+            return self._arrived([param.grad for param in inputs])
+
+    def _through_fsdp(self, cotangent: Tensor, inputs: list[Tensor]) -> list[Tensor | None]:
+        ids = {id(param) for param in inputs}
+        leaves = [leaf for leaf, owner in zip(self.leaves, self._owner_ids) if owner in ids]
+        grads = self._arrived(fsdp.backward_aside(self.output, cotangent, leaves, inputs))
+        return [_shard(grad, param) for grad, param in zip(grads, inputs)]
+
+    def _arrived(self, grads: list[Tensor | None]) -> list[Tensor | None]:
+        if all(grad is None for grad in grads):
+            raise ConstraintError(
+                f"The gradient of constraint {self.name!r} reached none of this optimizer's "
+                "parameters. Add the constraint to the optimizer that has them."
+            )
+        return grads
+
+    @contextmanager
+    def _masked_rows_silenced(self) -> Iterator[None]:
+        """A masked row's 0/0 would turn its zero cotangent into NaN for every other row."""
+        hooks = [n.register_hook(_zero_undefined) for n in self.nodes if n.name().startswith("Div")]
+        try:
+            yield
+        finally:
+            for hook in hooks:
+                hook.remove()
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    enabled = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
+
+
+def _zero_undefined(
+    results: tuple[Tensor | None, ...], received: tuple[Tensor | None, ...]
+) -> tuple[Tensor | None, ...]:
+    if received[0] is None:
+        return results
+    return tuple(
+        grad
+        if grad is None
+        else grad.masked_fill(grad.isnan() & (received[0].abs().sum_to_size(grad.shape) == 0), 0)
+        for grad in results
+    )
+
+
+def _dense(grad: Tensor) -> Tensor:
+    return grad.to_dense() if grad.is_sparse else grad
+
+
+def _shard(grad: Any, param: Any) -> Tensor | None:
+    if grad is not None and is_sharded(grad) and grad.placements != param.placements:
+        grad = grad.redistribute(placements=param.placements)
+    return None if grad is None else local(grad)

@@ -1,0 +1,93 @@
+"""What the step needs of a base optimizer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._core.parameters import Field, Group, Parameters, State, Workspace
+from .metric import StepScale
+
+Undo = Callable[[], None]
+
+
+class Base(ABC):
+    has_exact_metric = True
+    """Whether u is the metric times the (mean) gradient, coordinate by coordinate."""
+
+    @property
+    @abstractmethod
+    def state(self) -> dict[Tensor, State]:
+        """The base optimizer's own state."""
+
+    @property
+    @abstractmethod
+    def extras(self) -> dict[Tensor, State]:
+        """Where the method keeps its own per-parameter tensors."""
+
+    @abstractmethod
+    def step(
+        self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
+    ) -> None:
+        """Advance the state, and move the parameters outside the workspace.
+
+        Those inside stay where they are, and their step u goes to the workspace.
+        """
+
+    @abstractmethod
+    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
+        """Write the metric P of the step just taken to the workspace."""
+
+    @abstractmethod
+    def snapshot(self, params: Parameters) -> Undo:
+        """A function that puts the state back as it is now."""
+
+    @abstractmethod
+    def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
+        """Create these parameters' state. Gradients and learning rates are zero."""
+
+    def coupled_decay(self, group: Group) -> float:
+        """Weight decay that the step should add to the field."""
+        return 0.0
+
+    def save(self) -> Any:
+        """What it remembers besides its per-parameter state."""
+        return None
+
+    def load(self, saved: Any) -> None:  # noqa: B027
+        pass
+
+
+def momentum_of(group: Group) -> float:
+    """The memory of the gradient's running mean."""
+    betas = group.get("betas") or [group.get("momentum") or 0.0]
+    return float(betas[0])
+
+
+def snapshot_of(
+    states: dict[Tensor, State], params: Parameters, names: Iterable[str] | None = None
+) -> Undo:
+    """`names` are the tensors that change in place; None is all of them."""
+    entries = {param: dict(states[param]) for param in params.tensors if param in states}
+    tensors = [
+        value
+        for entry in entries.values()
+        for name, value in entry.items()
+        if isinstance(value, Tensor) and (names is None or name in names)
+    ]
+    copies = [tensor.clone() for tensor in tensors]
+
+    def undo() -> None:
+        for tensor, copy in zip(tensors, copies):
+            tensor.copy_(copy)
+        for param in params.tensors:
+            if param in entries:
+                states[param].clear()
+                states[param].update(entries[param])
+            else:
+                states.pop(param, None)
+
+    return undo

@@ -1,0 +1,122 @@
+"""Any optimizer that steps from `.grad`, as a base."""
+
+from __future__ import annotations
+
+import inspect
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.distributed import laid_out_like
+from .._core.errors import ArgumentError, ArgumentTypeError
+from .._core.parameters import Field, Parameters, State, Workspace, copy_all_
+from . import metric
+from .base import Base, Undo, snapshot_of
+from .metric import StepScale
+from .response import Responses, write_measured
+
+
+class Wrapped(Base):
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        _check_steps_from_gradients(optimizer)
+        self.optimizer = optimizer
+        # An optimizer sets up a parameter's state when it finds it empty, so extras lie apart.
+        self._extras: dict[Tensor, State] = defaultdict(dict)
+        self._responses: Responses = {}
+        stock = (
+            c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torch.optim.")
+        )
+        self._family = next(stock)
+        self.has_exact_metric = self._family in (*metric.DIAGONALS, "SGD")
+
+    @property
+    def state(self) -> dict[Tensor, State]:
+        return self.optimizer.state
+
+    @property
+    def extras(self) -> dict[Tensor, State]:
+        return self._extras
+
+    def step(
+        self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
+    ) -> None:
+        start = work.read_position(params) if work else None
+        originals = [param.grad for param in params.tensors]
+        try:
+            for index, part in gradient.items():
+                if part is not originals[index]:
+                    params.tensors[index].grad = self._as_grad(part, index, params)
+            self.optimizer.step()
+        finally:
+            for param, grad in zip(params.tensors, originals):
+                param.grad = grad
+        if work and start:
+            copy_all_(list(work.step.of.values()), work.parameters(params))
+            work.step.all.sub_(start.all)
+            copy_all_(work.parameters(params), list(start.of.values()))
+
+    def _as_grad(self, part: Tensor, index: int, params: Parameters) -> Tensor:
+        param = params.tensors[index]
+        if params.groups[params.group_of[index]].get("maximize"):
+            part = -part
+        if part.is_sparse:
+            return part.to(param.dtype)
+        if self._family == "SparseAdam":
+            return part.to(param.dtype).to_sparse(1)
+        # A copy, because an optimizer may change or keep the gradient that it is given.
+        return laid_out_like(param, part)
+
+    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
+        if self._family == "SGD":
+            return metric.write_sgd(params, lrs, work)
+        if read := metric.DIAGONALS.get(self._family):
+            return metric.write_diagonal(read, self.state, params, lrs, work)
+        scale, self._responses = write_measured(self._responses, params, lrs, work)
+        return scale
+
+    def snapshot(self, params: Parameters) -> Undo:
+        undo_state, responses = snapshot_of(self.state, params), self._responses
+        # Some optimizers count their steps in their groups.
+        groups = [dict(group) for group in params.groups]
+
+        def undo() -> None:
+            undo_state()
+            self._responses = responses
+            for group, before in zip(params.groups, groups):
+                group.update(before)
+
+        return undo
+
+    def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
+        self.optimizer.step()
+
+    def save(self) -> Any:
+        return self._responses
+
+    def load(self, saved: Any) -> None:
+        self._responses = saved or {}
+
+
+def _check_steps_from_gradients(optimizer: Any) -> None:
+    name = type(optimizer).__name__
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise ArgumentTypeError(
+            f"Constrained wraps an optimizer, not a {name}. Build one first, as in "
+            "Constrained(torch.optim.AdamW(model.parameters()))."
+        )
+    if hasattr(optimizer, "add_constraint"):
+        raise ArgumentError(f"{name} takes constraints already. Call its add_constraint().")
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    if closure is not None and closure.default is inspect.Parameter.empty:
+        raise ArgumentError(
+            f"{name} cannot be constrained: it evaluates the loss itself, and does not step from "
+            ".grad alone. For a deterministic problem, use CGM(adaptive=True)."
+        )
+    if name == "ZeroRedundancyOptimizer":
+        raise ArgumentError(
+            f"{name} cannot be constrained: each rank holds only part of its state. Wrap a plain "
+            "optimizer, and shard the model with fully_shard."
+        )

@@ -1,0 +1,1 @@
+"""The checkpoint format, and migration from earlier ones."""

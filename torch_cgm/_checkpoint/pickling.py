@@ -1,0 +1,74 @@
+"""A pickled optimizer holds the checkpoint format, the user's own objects and public names."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from typing import Any
+
+from .._constraint.rows import RowState
+from .._constraint.set_states import BoxState, Outcome, SetState, SimplexState
+from .._constraint.sets import Box, Simplex
+from .._constraint.state import ConstraintState
+from .._core.errors import CGMError
+from .._core.options import Options
+from .._core.parameters import Parameters
+from .._step.progress import Run
+from .migration import PICKLE_KEY as KEY
+from .migration import upgrade
+from .state_dict import own_state, restore
+
+__all__ = ["KEY", "describe", "rebuild"]
+
+
+def describe(run: Run) -> dict[str, Any]:
+    registry = run.registry
+    for state in registry.rows:
+        if inspect.isfunction(state.fn):
+            raise CGMError(
+                f"The optimizer cannot be copied or pickled: the closure of constraint "
+                f"{state.name!r} would still refer to the original parameters. Use "
+                "state_dict(), or pass a bound method or a functools.partial as the closure."
+            )
+    if registry.options.process_group is not None:
+        raise CGMError("A process group cannot be copied or pickled. Use state_dict().")
+    objects = {
+        name: {
+            "handle": registry.handles[name],
+            "fn": state.fn if isinstance(state, RowState) else None,
+            "lower": state.bounds.lower,
+            "upper": state.bounds.upper,
+            "outcome": isinstance(state, SetState) and state.outcome and state.outcome._asdict(),
+        }
+        for name, state in registry.states.items()
+    }
+    return {
+        "own": own_state(run),
+        "options": dataclasses.asdict(registry.options),
+        "objects": objects,
+    }
+
+
+def rebuild(described: dict[str, Any], run: Run) -> None:
+    registry, own = run.registry, upgrade(described["own"], dict)
+    registry.options = Options(**described["options"])
+    for name, saved in own["run"]["constraints"].items():
+        objects = described["objects"][name]
+        state = _new_state(name, saved, objects, registry.parameters())
+        state.bounds.lower, state.bounds.upper = objects["lower"], objects["upper"]
+        registry.attach(state, objects["handle"])
+    restore(own, run)
+    for state in registry.sets:
+        if outcome := described["objects"][state.name]["outcome"]:
+            state.outcome = Outcome(**outcome)
+
+
+def _new_state(
+    name: str, saved: dict[str, Any], objects: dict[str, Any], params: Parameters
+) -> ConstraintState:
+    if saved["kind"] in ("closure", "observed"):
+        return RowState(name, objects["fn"], saved["smoothing"], saved["refresh"])
+    tensors = [params.tensors[index] for index in saved["parameters"]]
+    if saved["kind"] == "box":
+        return BoxState(name, params, Box(tensors, objects["lower"], objects["upper"]))
+    return SimplexState(name, params, Simplex(tensors, saved["dim"], saved["total"]))

@@ -1,0 +1,149 @@
+"""The method's part of a `state_dict`. The format is described in docs/architecture.md."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constraint.history import saved_sizes
+from .._constraint.registry import Registry
+from .._core.errors import CheckpointError
+from .._core.parameters import Parameters, State, working_dtype
+from .._step.progress import Progress, Run
+from .migration import FORMAT_VERSION, upgrade
+
+StateDict = dict[str, Any]
+KEY = "cgm_state"
+_WHOLE_MOMENTS = ("exp_avg", "momentum_buffer", "square_avg", "sum", "variance")
+# The rest describe the machine, not the run.
+_SAVED_OPTIONS = (
+    "alpha",
+    "active_set",
+    "average",
+    "method",
+    "adaptive",
+    "qp_tolerance",
+    "restore_limit",
+)
+
+
+def own_state(run: Run) -> dict[str, Any]:
+    """Everything but the per-parameter state and the groups, as plain data."""
+    registry, params = run.registry, run.registry.parameters()
+    return {
+        "format_version": FORMAT_VERSION,
+        "options": {name: getattr(registry.options, name) for name in _SAVED_OPTIONS},
+        "uses_scaler": registry.uses_scaler,
+        "run": {
+            "progress": run.progress._asdict(),
+            "base": run.base.save(),
+            "constraints": {name: state.save(params) for name, state in registry.states.items()},
+        },
+    }
+
+
+def with_own_state(state_dict: StateDict, run: Run) -> StateDict:
+    # torch.distributed.checkpoint keeps only "state" and "param_groups", and fills in a layout
+    # taken from an optimizer that has seen no batch. It stores a tuple as one object, but its
+    # full_state_dict option looks inside, so the part whose layout varies is a single tensor.
+    own = own_state(run)
+    own["run"] = _to_bytes(own["run"]).to(run.registry.parameters().device)
+    state_dict["param_groups"][0][KEY] = (own,)
+    return state_dict
+
+
+def read_own_state(state_dict: StateDict, run: Run) -> dict[str, Any] | None:
+    """Checked and in the current format, or None in a plain torch checkpoint."""
+    saved, registry = state_dict["param_groups"], run.registry
+    ours, theirs = (
+        [len(g["params"]) for g in gs] for gs in (registry.optimizer.param_groups, saved)
+    )
+    if ours != theirs:
+        raise CheckpointError(
+            f"The checkpoint has parameter groups of sizes {theirs}, and the optimizer {ours}."
+        )
+    if not (packed := saved[0].get(KEY)):
+        return None
+    own = upgrade(packed[0], _from_bytes)
+    checked_states(state_dict, registry.parameters(), exact=False)
+    _check_constraints(own["run"]["constraints"], registry)
+    if own["options"]["adaptive"] and "nesterov" not in saved[0]:
+        raise CheckpointError("The checkpoint has adaptive=True, which is for CGM only.")
+    return own
+
+
+def restore(own: dict[str, Any] | None, run: Run) -> None:
+    """This cannot fail on what `read_own_state` gave."""
+    registry = run.registry
+    if own is None:
+        run.progress = Progress.starting(registry.optimizer.param_groups)
+        return run.base.load(None)
+    registry.options = dataclasses.replace(registry.options, **own["options"])
+    registry.uses_scaler = own["uses_scaler"]
+    run.progress = Progress(**own["run"]["progress"])
+    run.base.load(own["run"]["base"])
+    for name, saved in own["run"]["constraints"].items():
+        # Row order decides rounding, so a resumed run needs the saved one.
+        state = registry.states[name]
+        registry.attach(state, registry.handles[name])
+        state.load(saved, registry.parameters())
+
+
+def checked_states(
+    state_dict: StateDict, params: Parameters, exact: bool = True
+) -> dict[Tensor, State]:
+    """Copies of the per-parameter state, in at least float32.
+
+    If not `exact`, nothing is copied, and a tensor may be a factor or a summary of its parameter.
+    """
+    keys = [key for group in state_dict["param_groups"] for key in group["params"]]
+    states = {}
+    for index, (key, param) in enumerate(zip(keys, params.tensors)):
+        if not (saved := state_dict["state"].get(key)):
+            continue
+        states[param] = dict(saved)
+        for name, value in saved.items():
+            if not isinstance(value, Tensor) or name == "step":
+                continue
+            if value.shape != param.shape and (exact or name in _WHOLE_MOMENTS):
+                raise CheckpointError(
+                    f"The checkpoint's {name} for {params.describe(index)} has shape "
+                    f"{tuple(value.shape)}, and the parameter {tuple(param.shape)}."
+                )
+            if exact:
+                states[param][name] = value.to(param.device, working_dtype(param.dtype), copy=True)
+    return states
+
+
+def _to_bytes(value: dict[str, Any]) -> Tensor:
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    return torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()
+
+
+def _from_bytes(data: Tensor) -> dict[str, Any]:
+    return torch.load(io.BytesIO(data.cpu().numpy().data), map_location="cpu", weights_only=True)
+
+
+def _check_constraints(theirs: dict[str, Any], registry: Registry) -> None:
+    ours, params = registry.states, registry.parameters()
+    found = [f"{name!r} is only in the checkpoint" for name in theirs if name not in ours]
+    found += [f"{name!r} is only in the optimizer" for name in ours if name not in theirs]
+    for name in ours:
+        if name in theirs:
+            found += ours[name].differences(theirs[name])
+            found += [
+                f"{name!r} has gradients for {params.describe(index)}, of size "
+                f"{params.tensors[index].numel()} here and {size} there"
+                for index, size in saved_sizes(theirs[name].get("history")).items()
+                if size != params.tensors[index].numel()
+            ]
+    if found:
+        raise CheckpointError(
+            f"The optimizer's constraints (here) do not match the checkpoint's (there): "
+            f"{'; '.join(found)}. Add the same constraints before loading, and change them after."
+        )

@@ -1,0 +1,1 @@
+"""Constraints: their handles, their measurements, and what they carry between steps."""

@@ -1,0 +1,107 @@
+"""A constraint's lower and upper bounds, kept as the user gave them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.errors import ArgumentError, ArgumentTypeError
+
+Bound: TypeAlias = float | Tensor | np.ndarray | Sequence[float] | None
+Shapes: TypeAlias = Sequence[tuple[int, ...]]
+
+
+class Bounds:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.lower: Bound = None
+        self.upper: Bound = None
+        self._revision = 0
+
+    def assign(self, lower: Bound, upper: Bound, shapes: Shapes) -> None:
+        self._check(lower, upper, shapes)
+        self.lower, self.upper = lower, upper
+        self._revision += 1
+
+    def version(self) -> tuple[int, ...]:
+        """Changes when a bound is replaced or a tensor bound is updated in place."""
+        bounds = self.lower, self.upper
+        return self._revision, *(b._version for b in bounds if isinstance(b, Tensor))
+
+    def checked(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
+        """Both as float64 tensors on the host, which broadcast to each of the shapes."""
+        return self._check(self.lower, self.upper, shapes)
+
+    def save(self) -> dict[str, Any]:
+        lower = _storable(self.lower)
+        return {
+            "lower": lower,
+            "upper": lower if self.upper is self.lower else _storable(self.upper),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        for side, missing in (("lower", -math.inf), ("upper", math.inf)):
+            # An unchanged bound stays the user's own object, which they may update in place.
+            ours, theirs = (self._as_tensor(b, missing) for b in (getattr(self, side), saved[side]))
+            if not torch.equal(ours, theirs):
+                setattr(self, side, _storable(saved[side]))
+        self._revision += 1
+
+    def _as_tensor(self, bound: Bound, missing: float) -> Tensor:
+        if isinstance(bound, Tensor):
+            if bound.requires_grad:
+                raise ArgumentError(
+                    f"A bound of constraint {self.name!r} requires grad, but bounds are constants. "
+                    "Detach it, or subtract it inside the constraint's function."
+                )
+            return bound.cpu().double()
+        array = np.array(missing if bound is None else bound)
+        if array.dtype.kind not in "fiu":
+            raise ArgumentTypeError(
+                f"Bounds of constraint {self.name!r} must be numbers or tensors, not {bound!r}."
+            )
+        return torch.from_numpy(array.astype(float))
+
+    def _check(self, lower: Bound, upper: Bound, shapes: Shapes) -> tuple[Tensor, Tensor]:
+        low, high = self._as_tensor(lower, -math.inf), self._as_tensor(upper, math.inf)
+        about = f"Constraint {self.name!r} has"
+        for shape in shapes:
+            if not (broadcasts_to(low.shape, shape) and broadcasts_to(high.shape, shape)):
+                raise ArgumentError(
+                    f"{about} bounds of shapes {tuple(low.shape)} and {tuple(high.shape)}, which "
+                    f"do not broadcast to its shape {tuple(shape)}. Give one bound, or one a row."
+                )
+        try:
+            ordered = low <= high
+        except RuntimeError as error:
+            raise ArgumentError(
+                f"{about} bounds of shapes {tuple(low.shape)} and {tuple(high.shape)}, which do "
+                "not broadcast together. Give one bound, or one a row."
+            ) from error
+        if low.isnan().any() or high.isnan().any():
+            raise ArgumentError(f"{about} a NaN bound. Use None or an infinity for no bound.")
+        if not (ordered & (low < math.inf) & (high > -math.inf)).all():
+            raise ArgumentError(
+                f"{about} lower={lower} and upper={upper}, which no finite value satisfies. Keep "
+                "lower <= upper; set_bounds(lower, upper) moves both at once."
+            )
+        return low, high
+
+
+def broadcasts_to(source: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(reversed(source), reversed(target))
+    return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)
+
+
+def _storable(bound: Bound) -> float | Tensor | None:
+    if isinstance(bound, Tensor):
+        return bound.clone()
+    if bound is None:
+        return None
+    array = np.array(bound, dtype=float)
+    return torch.from_numpy(array) if array.ndim else float(array)

@@ -1,0 +1,137 @@
+"""Running estimates of a constraint's rows, and the rules that call a row active."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .._core import constants
+from .._qp.dense import excess
+from .samples import SampleMean
+
+
+class Estimate(NamedTuple):
+    """One entry per row. Never changed in place, so a failed step leaves no trace.
+
+    `memory` is the constraint's smoothing, and `pace` is lr as a share of the starting lr.
+    """
+
+    value: ndarray
+    """NaN until the row is measured."""
+    mass: ndarray
+    """The weight of the measurements behind `value`."""
+    age: ndarray
+    """Steps since the last measurement."""
+    peak_change: ndarray
+    """The recent peak of the estimate's change in one step."""
+    scatter: ndarray
+    """The recent peak of a single measurement's distance from the estimate."""
+    variance: ndarray
+    """With smoothing, the mean square of that distance."""
+    innovation: ndarray
+    """With smoothing, the last such distance, with its sign."""
+    step_variance: ndarray
+    """With smoothing, half the mean square of its change. For independent noise, the variance."""
+    model_error: ndarray
+    """The mean of g(x + Δ) − g(x) − JΔ, for a step at full pace."""
+
+    @classmethod
+    def unknown(cls, rows: int) -> Estimate:
+        return cls(np.full(rows, np.nan), *[np.zeros(rows)] * (len(cls._fields) - 1))
+
+    def measured(
+        self, samples: SampleMean, memory: float, pace: float, linearised: ndarray
+    ) -> Estimate:
+        """Take in a step's measurements. Rows of zero weight were not measured.
+
+        Only a row that was `linearised` has a model whose error can be learned.
+        """
+        mean, weight = samples.mean, samples.weight
+        seen, known = weight > 0, self.mass > 0
+        fading = np.where(seen, memory**self.age, 1.0)
+        kept = self.mass * fading
+        mass = kept + weight
+        rate = weight / (mass + ~seen)
+        innovation = np.where(seen & known, mean - self.value, 0.0)
+        distance = np.abs(innovation)
+        scatter = np.maximum(
+            constants.PEAK_MEMORY * self.scatter, np.maximum(distance, samples.spread)
+        )
+        if not known.all():
+            scatter = np.where(known, scatter, constants.FIRST_SCATTER * np.fmax(np.abs(mean), 1.0))
+        estimate = self._replace(
+            value=np.where(kept > 0, self.value + rate * innovation, mean),
+            mass=mass,
+            age=self.age * ~seen,
+            peak_change=np.maximum(constants.PEAK_MEMORY * self.peak_change, rate * distance),
+            scatter=scatter,
+        )
+        per_step = innovation / np.maximum(self.age, 1 / (1 - memory))
+        per_step /= max(pace, constants.SLOWEST_PACE)
+        if not memory:
+            error = self.model_error + constants.MODEL_ERROR_RATE * per_step
+            return estimate._replace(model_error=error * linearised)
+        change = (innovation - self.innovation) ** 2 / 2
+        return estimate._replace(
+            variance=self.variance + rate * (innovation * innovation - self.variance),
+            innovation=np.where(seen, innovation, self.innovation),
+            step_variance=self.step_variance + rate * (change - self.step_variance),
+            model_error=self.model_error + (1 - fading) * per_step / constants.MODEL_ERROR_SPAN,
+        )
+
+    def stepped(self, change: ndarray) -> Estimate:
+        """Move along by the step's predicted effect, so that smoothing adds no lag."""
+        peak = np.maximum(self.peak_change, np.abs(change))
+        return self._replace(value=self.value + change, age=self.age + 1, peak_change=peak)
+
+    def expected_error(self, memory: float, pace: float) -> ndarray:
+        """What the next step is expected to add beyond J·Δ.
+
+        Kinks, curvature, gradient noise and a loose surrogate all push one way. Left out, they
+        would hold the row outside its bound.
+        """
+        if not memory:
+            return self.model_error * pace
+        # Noise alone gives about a standard error per span, which is not acted on.
+        error = _standard_error(self.variance, memory)
+        noise = constants.STANDARD_ERRORS * error * (1 - memory) / constants.MODEL_ERROR_SPAN
+        return excess(self.model_error * (pace * (self.age <= 5 / (1 - memory))), -noise, noise)
+
+    def margin(self, memory: float, pace: float, steps: int) -> ndarray:
+        """How far inside its bound to aim. It fades, so training still ends on the bound."""
+        if not memory:
+            return self.variance
+        fade = pace / (1 + (steps * (1 - memory) / constants.MARGIN_SPAN) ** 2)
+        # Steps that reuse one rollout share its noise, so averaging them removes less of it. The
+        # cap keeps a smooth error, which the margin's own moves can cause, from counting as noise.
+        repeats = self.variance / np.where(self.step_variance > 0, self.step_variance, np.inf)
+        repeats = np.minimum(repeats, 1 / (1 - memory))
+        error = _standard_error(self.step_variance, memory) * repeats
+        return error * (constants.STANDARD_ERRORS * fade)
+
+    def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
+        return np.minimum(upper - self.value, self.value - lower)
+
+    def active(
+        self, rule: str, lower: ndarray, upper: ndarray, memory: float, binding: ndarray
+    ) -> ndarray:
+        """An equality has no slack, so it is active under every rule."""
+        slack = self.slack(lower, upper)
+        if rule == "violated":
+            return slack <= 0
+        if rule == "all":
+            return slack < np.inf
+        # A smoothed row with no gradient lags behind the truth, so look that much further.
+        horizon = constants.STEPS_AHEAD + memory / (1 - memory)
+        return (slack <= horizon * self.peak_change) | (binding & (slack < np.inf))
+
+    def within_scatter(self, lower: ndarray, upper: ndarray) -> ndarray:
+        """Rows that the next measurement could show to be active."""
+        return self.slack(lower, upper) <= constants.STEPS_AHEAD * self.scatter
+
+
+def _standard_error(variance: ndarray, memory: float) -> ndarray:
+    """Of a running mean of independent measurements."""
+    return np.sqrt(variance * ((1 - memory) / 2))

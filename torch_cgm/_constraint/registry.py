@@ -1,0 +1,197 @@
+"""An optimizer's constraints."""
+
+from __future__ import annotations
+
+import itertools
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import fsdp
+from .._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
+from .._core.options import Options, check_integer, check_number
+from .._core.parameters import Parameters
+from .bounds import Bound
+from .handle import Constraint
+from .rows import Context, RowState
+from .samples import Given, check_observation, read_samples
+from .set_states import BoxState, SetState, SimplexState
+from .sets import Box, Simplex
+from .state import ConstraintState
+
+
+class Registry:
+    def __init__(self, optimizer: torch.optim.Optimizer, options: Options) -> None:
+        self.optimizer, self.options = optimizer, options
+        self.states: dict[str, ConstraintState] = {}
+        self.handles: dict[str, Constraint] = {}
+        self.uses_scaler = False
+        self.scaler_is_deciding = False
+        """Set from when a GradScaler asks about the optimizer until the step, if one comes."""
+
+    def parameters(self) -> Parameters:
+        options = self.options
+        return Parameters(self.optimizer.param_groups, options.process_group, options.distributed)
+
+    @property
+    def rows(self) -> list[RowState]:
+        return [state for state in self.states.values() if isinstance(state, RowState)]
+
+    @property
+    def sets(self) -> list[SetState]:
+        return [state for state in self.states.values() if isinstance(state, SetState)]
+
+    def add(
+        self,
+        fn: Callable[[], Tensor] | Box | Simplex | None,
+        bounds: tuple[Bound, Bound, Bound],
+        name: str | None,
+        smoothing: float,
+        refresh: int,
+    ) -> Constraint:
+        name = self._check_name(name, fn)
+        smoothing = check_number(f"smoothing of constraint {name!r}", smoothing, "[0, 1)")
+        refresh = check_integer(f"refresh of constraint {name!r}", refresh, 1)
+        lower, upper, equals = bounds
+        approximate = smoothing > 0 or refresh > 1
+        state: ConstraintState
+        if isinstance(fn, Box | Simplex):
+            if approximate or any(bound is not None for bound in bounds):
+                raise ArgumentError(
+                    f"Constraint {name!r} is a {type(fn).__name__}, which is exact and holds its "
+                    "own bounds. Drop lower, upper, equals, smoothing and refresh."
+                )
+            state = self._new_set(name, fn)
+        elif fn is None or callable(fn):
+            if approximate and self.options.adaptive:
+                raise ArgumentError(
+                    f"Constraint {name!r} has smoothing or refresh, but adaptive=True needs exact "
+                    "values and gradients. Drop one or the other."
+                )
+            if equals is not None and (lower is not None or upper is not None):
+                raise ArgumentError(
+                    f"Constraint {name!r} takes equals, or lower and upper; not both."
+                )
+            if equals is not None:
+                lower = upper = equals
+            state = RowState(name, fn, smoothing, refresh)
+            state.bounds.assign(lower, 0.0 if lower is None and upper is None else upper, [])
+        else:
+            raise ArgumentTypeError(
+                f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
+                f"{type(fn).__name__}. Wrap an expression as `lambda: ...`."
+            )
+        return self.attach(state)
+
+    def attach(self, state: ConstraintState, handle: Constraint | None = None) -> Constraint:
+        """Put a constraint last, behind a new handle or the given one."""
+        self.remove(state)
+        handle = handle or Constraint(self, state)
+        Constraint.__init__(handle, self, state)
+        self.states[state.name], self.handles[state.name] = state, handle
+        return handle
+
+    def remove(self, state: ConstraintState) -> None:
+        if self.states.get(state.name) is state:
+            del self.states[state.name], self.handles[state.name]
+
+    def observe(self, state: ConstraintState, given: Given) -> None:
+        about = f"Constraint {state.name!r}"
+        if not isinstance(state, RowState) or state.fn is not None:
+            raise ConstraintError(
+                f"{about} measures itself, so it takes no observations. "
+                "To call observe(), add the constraint without a function."
+            )
+        if self.states.get(state.name) is not state:
+            raise ConstraintError(f"{about} was removed. Add it again to use it.")
+        self.forget_skipped_step()
+        params = self.parameters()
+        with params.ranks.together(f"observing constraint {state.name!r}") as facts:
+            observation = check_observation(state.name, given)
+            facts += _facts(state, observation.shape, params)
+        try:
+            with torch.no_grad():
+                (sample,) = read_samples([observation], params.ranks)
+                state.take(sample, self._context(state, params))
+        except NonFiniteError as error:
+            # The step raises it, unless GradScaler skips that step for the same overflow.
+            state.deferred_error = error.with_traceback(None)
+
+    def measure_closures(self, params: Parameters) -> None:
+        """Call every closure once, at the current parameters."""
+        if not params.ranks.several:
+            return self._measure_closures(params)
+        with fsdp.no_copies_left(params.index_of):
+            self._measure_closures(params)
+
+    def _measure_closures(self, params: Parameters) -> None:
+        closures = [(state, state.fn) for state in self.rows if state.fn is not None]
+        if not closures:
+            return
+        with params.ranks.together("the constraint closures") as facts, torch.enable_grad():
+            observations = [check_observation(state.name, Given(fn())) for state, fn in closures]
+            for (state, _), observation in zip(closures, observations):
+                facts += _facts(state, observation.shape, params)
+        for (state, _), sample in zip(closures, read_samples(observations, params.ranks)):
+            state.take(sample, self._context(state, params))
+
+    def discard_samples(self) -> None:
+        for state in self.rows:
+            state.discard()
+
+    def note_scaler(self) -> None:
+        """A GradScaler is about to take a step or to skip it."""
+        self.forget_skipped_step()
+        self.uses_scaler = self.scaler_is_deciding = True
+
+    def forget_skipped_step(self) -> None:
+        """Drop observations made for a step that a GradScaler then skipped."""
+        if self.scaler_is_deciding:
+            self.scaler_is_deciding = False
+            self.discard_samples()
+
+    def _context(self, asking: RowState, params: Parameters) -> Context:
+        used = sum(state.differentiator.stored_bytes for state in self.rows if state is not asking)
+        free_bytes = self.options.max_jacobian_bytes - used
+        return Context(params, self.options, self.uses_scaler, free_bytes)
+
+    def _check_name(self, name: Any, fn: object) -> str:
+        if name is None:
+            stem = type(fn).__name__.lower() if isinstance(fn, Box | Simplex) else "constraint"
+            names = (f"{stem}_{number}" for number in itertools.count())
+            return next(name for name in names if name not in self.states)
+        if not isinstance(name, str):
+            raise ArgumentTypeError(f"A constraint's name must be a string, not {name!r}.")
+        if name in self.states:
+            raise ArgumentError(
+                f"There is already a constraint named {name!r}. Choose another name, or remove() "
+                "the first."
+            )
+        return name
+
+    def _new_set(self, name: str, spec: Box | Simplex) -> SetState:
+        new: SetState
+        if isinstance(spec, Box):
+            new = BoxState(name, self.parameters(), spec)
+        else:
+            new = SimplexState(name, self.parameters(), spec)
+        for other in self.sets:
+            if shared := set(other.indices) & set(new.indices):
+                raise ArgumentError(
+                    f"Constraints {other.name!r} and {name!r} overlap on "
+                    f"{self.parameters().describe(min(shared))}, and a parameter takes one Box or "
+                    "Simplex. Merge the boxes, or write one of the two as a closure."
+                )
+        return new
+
+
+def _facts(state: RowState, shape: tuple[int, ...], params: Parameters) -> list[object]:
+    """What must be equal on all ranks for them to choose the same rows."""
+    if params.ranks.size == 1:
+        return []
+    limits = zlib.crc32(np.stack(state.limits(shape)).tobytes())
+    return [state.name, shape, limits, *state.settings().values()]

@@ -1,0 +1,51 @@
+"""How far each row's linearisation is believed.
+
+Removing a violation g takes a move of g / ‖∇g‖, which explodes where a constraint is flat. So a row
+may move the parameters only so far between two of its measurements. That distance grows while such
+moves gain ground, and shrinks while they do not.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .._core import constants
+
+_REAL_PROGRESS = 0.9
+_LEAST_LEVEL = 1e-6
+
+
+class Trust(NamedTuple):
+    """One entry per row."""
+
+    level: ndarray
+    """A factor on the distance."""
+    spent: ndarray
+    """The distance used since the last measurement."""
+    limited: ndarray
+    """Whether the row has asked for more since then."""
+    violation: ndarray
+    distance: ndarray
+    """The violation at the last measurement, and how far away the bound seemed."""
+
+    @classmethod
+    def initial(cls, rows: int) -> Trust:
+        zeros = np.zeros(rows)
+        return cls(np.ones(rows), zeros, zeros, zeros, zeros)
+
+    def measured(self, fresh: ndarray, violation: ndarray, distance: ndarray) -> Trust:
+        """Judge the moves made for the `fresh` rows by where they led."""
+        gained = (distance < self.distance) | (violation < _REAL_PROGRESS * self.violation)
+        judged = self.level * np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
+        # Trust that is not used fades back to where it began.
+        level = np.where(self.limited, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
+        renewed = Trust(level, 0 * level, 0 * level, violation, distance)
+        return renewed if fresh.all() else Trust(*np.where(fresh, renewed, self))
+
+    def moved(self, wanted: ndarray, allowed: ndarray, left: ndarray) -> Trust:
+        """Note a restoring move, of which trust alone would have allowed `left`."""
+        limited = np.maximum(self.limited, (wanted > left) & (allowed >= left))
+        return self._replace(spent=self.spent + np.minimum(wanted, allowed), limited=limited)

@@ -1,1 +1,0 @@
-"""Constraints: what the user registered, and what each contributes to a step."""

@@ -1,0 +1,1 @@
+"""Errors, options, tuned constants, and the parameters with the ranks that hold them."""

@@ -1,0 +1,31 @@
+"""The last step's figures, for loggers and stopping rules."""
+
+from __future__ import annotations
+
+import math
+
+from .._constraint.registry import Registry
+from .._step.progress import Progress
+
+
+def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
+    own: dict[str, float] = {}
+    violation = complementarity = 0.0
+    params = registry.parameters()
+    for name, state in registry.states.items():
+        if (summary := state.summary(params)) is None:
+            continue
+        value = state.reading("value", params)
+        if value is not None and value.numel() == 1 and not math.isnan(float(value)):
+            own[f"{name}/value"] = float(value)
+        own[f"{name}/violation"] = summary.violation
+        own[f"{name}/multiplier"] = summary.multiplier
+        violation = max(violation, summary.violation)
+        complementarity = max(complementarity, summary.complementarity)
+    return {
+        "kkt_residual": max(progress.stationarity, violation, complementarity),
+        "stationarity": progress.stationarity,
+        "violation": violation,
+        "complementarity": complementarity,
+        "active_rows": float(progress.active_rows),
+    } | own

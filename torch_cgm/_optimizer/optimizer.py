@@ -1,0 +1,217 @@
+"""What every public optimizer shares."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.base import Base
+from .._checkpoint import migration, pickling
+from .._checkpoint import state_dict as checkpoint
+from .._constraint.bounds import Bound
+from .._constraint.handle import Constraint
+from .._constraint.registry import Registry
+from .._constraint.sets import Box, Simplex
+from .._core import fsdp
+from .._core.distributed import is_running
+from .._core.errors import ArgumentError, CGMError
+from .._core.options import OPTION_NAMES, Options
+from .._core.parameters import Group
+from .._qp.backends import import_qpth
+from .._step.methods import advance
+from .._step.probe import Closure
+from .._step.progress import Progress, Run
+from .metrics import collect_metrics
+
+_GRAD_SCALER = getattr(torch.amp, "GradScaler", torch.cuda.amp.GradScaler)
+
+
+class ConstrainedOptimizer(torch.optim.Optimizer):
+    """The base class of `CGM`, `CGMAdam` and `Constrained`."""
+
+    def _start(self, base: Base, options: Options) -> None:
+        self._run = Run(Registry(self, options), base, Progress(0.0))
+
+    def _check_has_parameters(self) -> None:
+        if not any(group["params"] for group in self.param_groups):
+            raise ArgumentError("The optimizer got no parameters.")
+        self._run.progress = Progress.starting(self.param_groups)
+
+    @property
+    def constraints(self) -> Mapping[str, Constraint]:
+        """The constraints' handles, by name."""
+        return MappingProxyType(self._run.registry.handles)
+
+    def add_constraint(
+        self,
+        fn: Callable[[], Tensor] | Box | Simplex | None = None,
+        *,
+        lower: Bound = None,
+        upper: Bound = None,
+        equals: Bound = None,
+        name: str | None = None,
+        smoothing: float = 0.0,
+        refresh: int = 1,
+    ) -> Constraint:
+        """Register a constraint and return its handle.
+
+        Args:
+            fn: a closure that returns a tensor, each element of which is a row; or a `Box` or a
+                `Simplex`. With None, the training loop calls the handle's `observe`.
+            lower, upper, equals: numbers or tensors that broadcast to the rows, and may be
+                infinite. With none given, the constraint is `fn() <= 0`.
+            name: the key in `constraints`, `metrics()` and checkpoints.
+            smoothing: in [0, 1), the memory per step of the running means of values and gradients.
+                Use 0.95 for a constraint measured on samples.
+            refresh: above 1, store the rows' gradients and renew one every `refresh` steps.
+        """
+        return self._run.registry.add(fn, (lower, upper, equals), name, smoothing, refresh)
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step. If it raises, parameters and state are as they were.
+
+        Args:
+            closure: zeroes and fills `.grad`, and may return a loss, which `step` returns.
+        """
+        registry = self._run.registry
+        try:
+            self._check_can_step(closure)
+            with torch.enable_grad():
+                loss = None if closure is None else closure()
+            with torch.inference_mode(False), torch.no_grad():
+                self._take_step(closure)
+        finally:
+            registry.scaler_is_deciding = False
+            registry.discard_samples()
+            self._drop_gathered_copies()
+        return loss
+
+    def _drop_gathered_copies(self) -> None:
+        if is_running():
+            fsdp.drop_copies({id(p) for group in self.param_groups for p in group["params"]})
+
+    # A step's control flow depends on its data, so torch.compile must not trace it.
+    @torch._disable_dynamo
+    def _take_step(self, closure: Closure | None) -> None:
+        advance(self._run, closure)
+
+    def _check_can_step(self, closure: Closure | None) -> None:
+        if self._run.averaging:
+            raise CGMError("step() cannot run inside averaged_parameters(). Leave the block first.")
+        if closure is not None and self._run.registry.scaler_is_deciding:
+            raise CGMError(
+                "GradScaler does not unscale the gradients that a closure computes. Call "
+                'scaler.step(optimizer) with no closure (for games, method="optimistic"), or use '
+                "bfloat16, which needs no scaler."
+            )
+        if self._run.registry.options.solver == "qpth":
+            import_qpth()
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler reads this just before it steps or skips, which is the only sign of a skip."""
+        # Others read it too, as Lightning does when it clips gradients.
+        if isinstance(sys._getframe(1).f_locals.get("self"), _GRAD_SCALER):
+            self._run.registry.note_scaler()
+        return False
+
+    def metrics(self) -> dict[str, float]:
+        """The last step's figures, as a flat dict of floats for a logger."""
+        return collect_metrics(self._run.registry, self._run.progress)
+
+    @contextmanager
+    def averaged_parameters(self) -> Iterator[None]:
+        """Swap in the average of the iterates, and swap it out again on leaving."""
+        if self._run.registry.options.average is None:
+            raise ArgumentError('No average is kept. Pass average="uniform" or average="linear".')
+        states = self._run.base.extras
+        saved = [(p, p.detach().clone()) for p, state in states.items() if "average" in state]
+        nested, self._run.averaging = self._run.averaging, True
+        try:
+            _assign([(param, states[param]["average"]) for param, _ in saved])
+            self._drop_gathered_copies()
+            yield
+        finally:
+            _assign(saved)
+            self._drop_gathered_copies()
+            self._run.averaging = nested
+
+    def _check_group(self, group: Group) -> None:
+        if misplaced := sorted(group.keys() & set(OPTION_NAMES) - self.defaults.keys()):
+            raise ArgumentError(f"{misplaced[0]} applies to the whole optimizer, not to one group.")
+
+    def _admit_last_group(self) -> None:
+        if any(param.is_complex() for param in self.param_groups[-1]["params"]):
+            self.param_groups.pop()
+            raise ArgumentError("Complex parameters are not supported. Use torch.view_as_real.")
+
+    def state_dict(self) -> dict[str, Any]:
+        # As the first hook, so that the user's hooks see the whole checkpoint.
+        with self.register_state_dict_post_hook(
+            lambda _, given: self._whole_state_dict(given), prepend=True
+        ):
+            return super().state_dict()
+
+    def _whole_state_dict(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        return checkpoint.with_own_state(state_dict, self._run)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint of this class, or of the torch optimizer it extends.
+
+        Add the same constraints first. A checkpoint that does not fit changes nothing.
+        """
+        finishers = []
+
+        def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+            own = checkpoint.read_own_state(given, self._run)
+            for_torch, load_base = self._check_base_state(given, is_plain=own is None)
+            finishers.extend([load_base, lambda: checkpoint.restore(own, self._run)])
+            return for_torch
+
+        def finish(_: Any) -> None:
+            for finisher in finishers:
+                finisher()
+
+        # Check after the user's pre-hooks, and finish before their post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(finish, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _check_base_state(
+        self, state_dict: dict[str, Any], is_plain: bool
+    ) -> tuple[dict[str, Any], Callable[[], None]]:
+        """What torch's own loader should see, and a function that loads the rest."""
+        raise NotImplementedError
+
+    def _base_from(self, state: dict[str, Any]) -> Base:
+        """The base optimizer of a pickle's state."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {pickling.KEY: pickling.describe(self._run)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if migration.is_first_pickle(state):
+            return migration.upgrade_pickle(self, state)
+        described = state.pop(pickling.KEY, None)
+        if described is not None:
+            self._start(self._base_from(state), Options())
+        super().__setstate__(state)
+        if described is not None:
+            pickling.rebuild(described, self._run)
+
+
+@torch.no_grad()
+def _assign(pairs: list[tuple[Tensor, Tensor]]) -> None:
+    for param, value in pairs:
+        param.copy_(value)
+    torch.clear_autocast_cache()

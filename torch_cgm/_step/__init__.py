@@ -1,0 +1,1 @@
+"""One step of the method. Start at `step.solve_step`."""

@@ -1,0 +1,52 @@
+"""What an optimizer carries between steps, besides parameter and constraint state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._base.base import Base
+from .._constraint.registry import Registry
+from .._core.parameters import Group, Workspace, lr_of
+
+
+class Progress(NamedTuple):
+    """Replaced as a whole when a step succeeds."""
+
+    reference_lr: float
+    """The starting lr, or the highest that a schedule has reached since."""
+    steps: int = 0
+    kappa: float | None = None
+    span: float = 0.0
+    """The constrained parameters' length when a row was first active, and at least 1."""
+    field_peak: float = 0.0
+    """The recent peak of the field's length."""
+    stationarity: float = math.inf
+    active_rows: int = 0
+    leap: float = 0.0
+    """With `adaptive`, the longest leap to try next."""
+    leaps: int = 0
+    """With `adaptive`, how many leaps have raised the residual."""
+
+    @classmethod
+    def starting(cls, groups: Sequence[Group]) -> Progress:
+        return cls(max(float(group.get("initial_lr") or lr_of(group)) for group in groups))
+
+    def reference_for(self, groups: Sequence[Group], lr: float) -> float:
+        # OneCycleLR and CyclicLR ignore the lr that the optimizer was built with.
+        if self.steps == 0 and all("initial_lr" in group for group in groups):
+            return max(lr, Progress.starting(groups).reference_lr)
+        return max(lr, self.reference_lr)
+
+
+@dataclass
+class Run:
+    """One object, so that wrappers of the optimizer share it."""
+
+    registry: Registry
+    base: Base
+    progress: Progress
+    workspace: Workspace | None = None
+    averaging: bool = False

@@ -1,0 +1,120 @@
+"""The rows of the QP: those that have gradients, stacked in the order of their constraints."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .._autodiff.gradients import Gradients
+from .._constraint.cut import Cut
+from .._constraint.rows import RowModel, RowState
+from .._constraint.trust import Trust
+from .._core.options import Options
+from .._qp.projection import Range
+from .rates import Rates
+
+
+class Block(NamedTuple):
+    """One constraint's part of the stack: some of its rows, and then its cut if it has one."""
+
+    gradients: Gradients
+    cut: Cut | None
+    start: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + len(self.gradients.rows))
+
+    @property
+    def whole(self) -> slice:
+        return slice(self.start, self.rows.stop + bool(self.cut))
+
+    def spread(self, stacked: ndarray, count: int) -> ndarray:
+        """The rows' stacked numbers among all `count` rows of the constraint."""
+        result = np.zeros(count)
+        result[self.gradients.rows] = stacked[self.rows]
+        return result
+
+
+class Rows(NamedTuple):
+    """Arrays have one entry for each stacked row."""
+
+    blocks: dict[RowState, Block]
+    above_lower: ndarray
+    below_upper: ndarray
+    """The room to each bound, which is negative where that bound is violated."""
+    active: ndarray
+    sampled: ndarray
+    fresh: ndarray
+    """Whether the row has been measured since the last step."""
+    held: ndarray
+    last_multipliers: ndarray
+    model_error: ndarray
+    margin: ndarray
+    trust: Trust
+
+    @classmethod
+    def stack(cls, models: dict[RowState, RowModel], pace: float) -> Rows:
+        blocks, tables, start = {}, [np.zeros((9 + len(Trust._fields), 0))], 0
+        for state, model in models.items():
+            if gradients := model.history.gradients:
+                blocks[state] = Block(gradients, model.history.cut, start)
+                tables.append(_table(state, model, gradients.rows, pace))
+                start = blocks[state].whole.stop
+        lower, upper, active, sampled, fresh, held, last, error, margin, *trust = np.hstack(tables)
+        flags = active > 0, sampled > 0, fresh > 0
+        return cls(blocks, lower, upper, *flags, held, last, error, margin, Trust(*trust))
+
+    @property
+    def violation(self) -> ndarray:
+        return np.maximum(-np.minimum(self.above_lower, self.below_upper), 0.0)
+
+    def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
+        """Bounds on J·Δ: remove the share κ of a violation, or use up that share of a slack.
+
+        `restoring` overrides κ for violated rows.
+        """
+        width = self.above_lower + self.below_upper
+        rooms = np.array([self.above_lower, self.below_upper]) - np.minimum(self.margin, width / 2)
+        kappa = np.where(self.sampled, rates.sampled_kappa, rates.kappa)
+        inward = kappa if restoring is None else restoring
+        outside = (rooms <= 0) | (width == 0)
+        counted = rooms < np.inf
+        if options.active_set == "violated":
+            counted &= outside
+        # An inactive row whose gradient happens to be at hand is only kept from being crossed.
+        outward = np.where(self.active & (not options.adaptive), kappa, 1.0)
+        shares = np.where(outside, inward, outward)
+        below, above = np.multiply(shares, rooms, out=np.full_like(rooms, np.inf), where=counted)
+        return -below - self.model_error, above - self.model_error
+
+    def owners(self, chosen: ndarray) -> list[RowState]:
+        return [state for state, block in self.blocks.items() if chosen[block.whole].any()]
+
+
+def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
+    """The fields of `Rows` for one block, one above the other."""
+    history, estimate, count = model.history, model.history.estimate, len(model.lower)
+    error = estimate.expected_error(state.smoothing, pace)
+    columns = [
+        estimate.value - model.lower,
+        model.upper - estimate.value,
+        model.active,
+        np.full(count, state.smoothing > 0),
+        estimate.age == 0,
+        history.multipliers.held,
+        history.multipliers.solved,
+        error,
+        estimate.margin(state.smoothing, pace, history.steps),
+        *history.trust,
+    ]
+    table = np.array(columns)
+    if not (cut := history.cut):
+        return table[:, rows]
+    # The cut is trusted as far as the row that weighs most in it.
+    trust = table[9:, np.abs(cut.weights).argmax()]
+    room = cut.room(estimate.value, model.lower, model.upper)
+    own = [np.inf, room, True, False, True, 0.0, 0.0, cut.weights @ error, 0.0, *trust]
+    return np.column_stack([table[:, rows], own])

@@ -1,0 +1,69 @@
+"""The step of the Constrained Gradient Method."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from .._base.base import Base
+from .._constraint.trust import Trust
+from .._core.parameters import Field
+from .._qp import dense, projection
+from . import update
+from .linearisation import Linearisation, Touched
+from .trust_region import limit_restoring, solve_stably
+from .update import Update
+
+
+class Move(NamedTuple):
+    """A solved step. Δ is in the workspace until the next one is solved."""
+
+    update: Update
+    bounds: projection.Range
+    lengths: ndarray
+    shortfall: ndarray
+    trust: Trust
+
+
+def solve_step(
+    base: Base, point: Linearisation, touched: Touched, field: Field, restoring: float | None = None
+) -> Move:
+    """Find Δ for a field F. The base optimizer's state advances, and `commit` applies Δ.
+
+    u = the base optimizer's step for F + Jᵀλ̄, and P its metric
+    Δ = argmin ½ ‖Δ − (u + P Jᵀλ̄)‖² in P⁻¹,  subject to  κ g + J Δ ≤ 0  and the sets
+      = u − P Jᵀ(λ − λ̄)
+
+    Under plain SGD, u + P Jᵀλ̄ is −lr·F, so this is the paper's step whatever λ̄ is.
+    """
+    params, options, rates, rows = point.params, point.options, point.rates, point.rows
+    work, jacobian = touched.work, touched.jacobian
+    u, metric = work.step.all, work.metric.all
+
+    # The base optimizer sees the Lagrangian's gradient, so its momentum carries the force too.
+    base.step(params, update.lagrangian_gradient(point, touched, field), rates.lrs, work)
+    scale = base.write_metric(params, rates.lrs, work)
+
+    # The paper's inequalities, less the linear model's usual error, within the trust region.
+    products = projection.products(u, metric, jacobian, scratch=work.force.all)
+    bounds = rows.bounds(rates, options, restoring)
+    region = limit_restoring(bounds, rows, products.lengths, scale, touched, options.restore_factor)
+    sets = update.set_limits(point, touched, restoring)
+
+    gap = max(rates.lrs) * options.qp_tolerance / 2
+    problem = projection.Problem(
+        base_step=u,
+        metric=metric,
+        jacobian=jacobian,
+        products=products,
+        held=rows.held,
+        bounds=region.bounds,
+        sets=[limit for limits in sets.values() for limit in limits],
+        guess=rows.last_multipliers,
+        settings=dense.Settings(options.solver, gap),
+    )
+    solution = solve_stably(problem, region.radius, scale.stiffness)
+
+    corrected = update.correct_(point, touched, field, problem, solution, sets, region.radius)
+    return Move(corrected, region.bounds, products.lengths, solution.shortfall, region.trust)

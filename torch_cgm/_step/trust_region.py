@@ -1,0 +1,79 @@
+"""Keeps a step within the reach of its linearisation. The paper's algorithm has none of this."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .._base.metric import StepScale
+from .._constraint.trust import Trust
+from .._core import constants
+from .._qp import dense, projection
+from .._qp.projection import Problem, Range, Solution
+from .linearisation import Touched
+from .rows import Rows
+
+
+class Region(NamedTuple):
+    bounds: Range
+    radius: float
+    """The length of an ordinary step, with room for the restoring moves."""
+    trust: Trust
+
+
+def limit_restoring(
+    bounds: Range, rows: Rows, lengths: ndarray, scale: StepScale, touched: Touched, factor: float
+) -> Region:
+    """Move the bounds on J·Δ so that no row asks for a longer move than it is trusted with."""
+    if factor == math.inf or not len(lengths):
+        return Region(bounds, math.inf, rows.trust)
+    lower, upper = bounds
+    slope = np.where(lengths > 0, math.sqrt(scale.stiffness) * lengths, np.inf)
+    wanted = np.maximum(np.maximum(lower, -upper), 0.0) / slope
+    violation = rows.violation
+    trust = rows.trust.measured(rows.fresh, violation, violation / slope)
+    left = np.maximum(trust.level * (factor * constants.KAPPA * touched.span) - trust.spent, 0.0)
+    if scale.ordinary is None:
+        least = factor * min(scale.taken, constants.LEAST_REACH * touched.span)
+        free = touched.held.length / scale.stiffness if scale.stiffness else 0.0
+        # Offsetting the model error only undoes part of the base step, so it takes no trust.
+        offset = np.minimum(np.abs(rows.model_error) / slope, max(scale.taken, free))
+        left += offset
+        allowed = np.maximum(left, least * rows.fresh + offset)
+        radius = max(scale.taken, free, np.minimum(wanted, allowed).max())
+    else:
+        longest = factor * scale.ordinary
+        allowed = np.where(rows.fresh, longest, np.minimum(left, longest))
+        radius = max(scale.taken, scale.ordinary, longest)
+    if (far := wanted > allowed).any():
+        # The far bound keeps its distance from the near one, so an equality stays an equality.
+        most, width, rising = allowed * np.where(far, slope, 0.0), upper - lower, lower > 0
+        lower = np.where(far, np.where(rising, most, -most - width), lower)
+        upper = np.where(far, np.where(rising, most + width, -most), upper)
+    return Region((lower, upper), radius, trust.moved(wanted, allowed, left))
+
+
+def solve_stably(problem: Problem, radius: float, stiffness: float) -> Solution:
+    """Rows that nearly repeat one another get huge multipliers that cancel. Then soften them.
+
+    As in stabilised SQP, the ridge is in proportion to the residual, so it fades at a solution.
+    """
+    solution = projection.solve(problem)
+    lengths, drift, _ = problem.products
+    if len(lengths) + len(problem.sets) < 2 or radius == math.inf:
+        return solution
+    most = constants.MULTIPLIER_LIMIT * radius * math.sqrt(stiffness)
+    now, before = (np.linalg.norm(each * lengths) for each in (solution.multipliers, problem.held))
+    if now <= before + most:
+        return solution
+    missed = dense.excess(drift, *problem.bounds) / np.where(lengths > 0, lengths, np.inf)
+    return projection.solve(problem, ridge=float(np.linalg.norm(missed)) / most)
+
+
+def share_within(radius: float, length: float) -> float:
+    """How much of a correction of this length to take."""
+    longest = constants.CORRECTION_LIMIT * radius
+    return longest / length if length > longest else 1.0

@@ -1,0 +1,145 @@
+"""The long vectors on either side of the QP: the base optimizer's gradient, and Δ."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._constraint.set_states import Outcome, SetRules, SetState
+from .._core.parameters import Field
+from .._qp import projection
+from .._qp.projection import Problem, Solution
+from .linearisation import Linearisation, Touched
+from .trust_region import share_within
+
+SetLimits = dict[SetState, list[Any]]
+
+
+class Update(NamedTuple):
+    """What goes with the Δ in the workspace."""
+
+    multipliers: ndarray
+    reached: ndarray
+    """J·Δ."""
+    stationarity: float
+    """‖F + Jᵀλ‖ over the touched parameters."""
+    outcomes: dict[SetState, Outcome]
+    set_force: Tensor | None
+
+
+def lagrangian_gradient(point: Linearisation, touched: Touched, field: Field) -> Field:
+    """F + Jᵀλ̄. As in torch, a parameter that nothing pushes has no entry, and does not coast."""
+    gradient, pushed = touched.work.gradient, set(field)
+    gradient.fill_(field)
+    if touched.held.length:
+        gradient.all.add_(touched.held.force)
+        for state in point.rows.owners(point.rows.held != 0):
+            pushed.update(filter(point.params.can_move, point.rows.blocks[state].gradients.support))
+    return field | {index: part for index, part in gradient.of.items() if index in pushed}
+
+
+def set_limits(point: Linearisation, touched: Touched, restoring: float | None) -> SetLimits:
+    """Each set's part of the QP. The sets' held force is taken back out of u."""
+    if not point.sets or touched.position is None:
+        return {}
+    params, work = point.params, touched.work
+    if touched.held.of_sets is not None:
+        work.step.all.addcmul_(work.metric.all, touched.held.of_sets)
+    pinned = min(point.rates.lrs) == 0 or not all(map(params.can_move, work.layout.indices))
+    kappa = point.rates.kappa if restoring is None else restoring
+    rules = SetRules(kappa, point.options.active_set == "violated", pinned)
+    given = params, work.layout, touched.position, work.metric.all, rules
+    return {state: state.limits(*given) for state in point.sets}
+
+
+def correct_(
+    point: Linearisation,
+    touched: Touched,
+    field: Field,
+    problem: Problem,
+    solution: Solution,
+    sets: SetLimits,
+    radius: float,
+) -> Update:
+    """Turn the workspace's u into Δ, with as much of the correction as the radius allows."""
+    work, norm = touched.work, point.params.ranks.norm
+    step, metric, (lengths, drift, factor) = work.step.all, work.metric.all, problem.products
+    # A row that cannot act, as at lr = 0, says nothing of its multiplier.
+    change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
+    force = projection.force_of(problem, change, work.force.all)
+    if sets:
+        return _correct_within_sets_(point, touched, field, problem, solution, sets, radius)
+    share = 1.0
+    if change.any():
+        correction = metric.mul_(force)
+        share = share_within(radius, float(norm(correction))) if radius < math.inf else 1.0
+        step.sub_(correction, alpha=share)
+        work.gradient.all.add_(force, alpha=share)
+    reached = drift - share * (factor @ (change @ factor))
+    return Update(
+        problem.held + share * change, reached, _residual(point, touched, field), {}, None
+    )
+
+
+def _correct_within_sets_(
+    point: Linearisation,
+    touched: Touched,
+    field: Field,
+    problem: Problem,
+    solution: Solution,
+    sets: SetLimits,
+    radius: float,
+) -> Update:
+    """The correction is counted from u's projection, so any share of it stays in the sets."""
+    work, norm = touched.work, point.params.ranks.norm
+    step, metric, force = work.step.all, work.metric.all, work.force.all
+    base_step, share = step.clone(), 1.0
+    if solution.step is None or radius < math.inf:
+        for limit in problem.sets:
+            (limit if solution.step is None else copy.copy(limit)).project_(step, metric)
+    if solution.step is not None:
+        if radius < math.inf:
+            own, length = torch.stack([norm(step), norm(solution.step - step)]).tolist()
+            share = share_within(max(radius, own), length)
+        step.copy_(solution.step if share == 1 else step.lerp(solution.step.to(step), share))
+    total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
+    own_force = total.sub(force, alpha=share) if len(problem.held) else total
+    assert touched.position is not None
+    outcomes = {
+        state: state.outcome_of(limits, touched.position, step, metric, own_force)
+        for state, limits in sets.items()
+    }
+    work.gradient.all.add_(total)
+    if touched.held.of_sets is not None:
+        work.gradient.all.sub_(touched.held.of_sets)
+    change = np.where(problem.products.lengths > 0, solution.multipliers - problem.held, 0.0)
+    reached = touched.jacobian.times(step) if len(change) else change
+    stationarity = _residual(point, touched, field)
+    return Update(problem.held + share * change, reached, stationarity, outcomes, own_force)
+
+
+def _residual(point: Linearisation, touched: Touched, field: Field) -> float:
+    """The length of the workspace's gradient, with the measured field in place of the one used."""
+    residual = touched.work.gradient
+    for index, part in residual.of.items():
+        if not point.params.can_move(index):
+            part.zero_()
+        elif field is not point.field and index in field and index in point.field:
+            part.add_(point.field[index] - field[index])
+    return float(point.params.ranks.norm(residual.all))
+
+
+def destination(point: Linearisation, touched: Touched) -> Tensor:
+    """x + Δ as a flat vector."""
+    assert touched.position is not None
+    target = touched.position + touched.work.step.all
+    if point.options.active_set != "violated":
+        for state in point.sets:
+            state.settle(touched.work.layout, touched.position, target)
+    return target
