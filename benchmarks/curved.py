@@ -36,10 +36,10 @@ class Ending(NamedTuple):
         return self.violation <= MOST_VIOLATION and self.gap <= MOST_GAP
 
 
-def run(kind: str, seed: int, make_optimizer, steps: int = 1000, decay: bool = True) -> Ending:
+def run(kind: str, seed: int, make_optimizer, steps: int = 1000, decay: bool = True, noise: float = 0.0) -> Ending:
     problem = KINDS[kind](np.random.default_rng(seed))
     x = torch.tensor(problem.start, dtype=torch.float32, requires_grad=True)
-    optimizer = make_optimizer([x])
+    optimizer, generator = make_optimizer([x]), torch.Generator().manual_seed(seed)
     optimizer.add_constraint(lambda: problem.rows(x), **problem.bounds)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     with warnings.catch_warnings(record=True) as caught:
@@ -47,6 +47,7 @@ def run(kind: str, seed: int, make_optimizer, steps: int = 1000, decay: bool = T
         for _ in range(steps):
             optimizer.zero_grad()
             problem.loss(x).backward()
+            x.grad += noise * torch.randn(x.shape, generator=generator)
             optimizer.step()
             if decay:
                 schedule.step()

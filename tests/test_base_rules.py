@@ -90,7 +90,8 @@ def test_a_constraint_moves_a_parameter_that_the_loss_does_not_touch(rule):
     optimizer = rule([x, helper, bystander], lr=0.1, alpha=5.0)
     optimizer.add_constraint(lambda: helper - 0.2, lower=0.0)
     descend(optimizer, lambda: x**2, 30)
-    assert helper.item() == pytest.approx(0.2, abs=1e-6)
+    # Nothing holds it against the bound, so momentum may carry it a little way in.
+    assert 0.2 - 1e-6 < helper.item() < (0.2 + 1e-6 if rule is CGM else 0.3)
     assert helper.grad is None and bystander.item() == 5.0
 
 

@@ -25,37 +25,40 @@ class Cut(NamedTuple):
     value: float
     """What the model gives at the current point."""
 
-    def room(self, values: ndarray, lower: ndarray, upper: ndarray) -> float:
-        """How far the model lies below its bound.
+    @classmethod
+    def of(cls, rows: Gradients, weights: ndarray, values: ndarray) -> Cut | None:
+        if not weights.any():
+            return None
+        matrix, own = torch.zeros_like(rows.matrix[:1]), weights[rows.rows]
+        add_rows_(matrix[0], torch.from_numpy(own).to(matrix), rows.matrix)
+        gradient = Gradients(np.zeros(1, dtype=int), rows.support, matrix, np.ones(1))
+        return cls(weights, gradient, float(own @ values[rows.rows]))
+
+    def moved(self, values: ndarray, change: float = 0.0) -> Cut:
+        """Set against the rows' true `values`, and then moved by a step's `change`.
 
         A convex row never lies under its model. One that does is not convex, and the cut retreats
         by its error, so that it cannot hold the step at a point that is no solution.
         """
         used = self.weights != 0
-        weights, values = self.weights[used], values[used]
-        bounds = np.where(weights > 0, upper[used], lower[used])
-        return float(weights @ (bounds - values) + abs(weights @ values - self.value))
+        exact = float(self.weights[used] @ values[used])
+        return self._replace(value=exact - abs(exact - self.value) + change)
 
+    def room(self, values: ndarray, lower: ndarray, upper: ndarray) -> float:
+        """How far the model lies below its bound."""
+        used = self.weights != 0
+        bounds = np.where(self.weights > 0, upper, lower)
+        return float(self.weights[used] @ bounds[used]) - self.moved(values).value
 
-def aggregate(
-    rows: Gradients, multipliers: ndarray, values: ndarray, last: Cut | None, of_last: float
-) -> Cut | None:
-    """The next cut, from the QP's multipliers for the rows and for the last cut.
+    def scaled(self, factor: float) -> Cut:
+        gradient = self.gradient._replace(matrix=self.gradient.matrix * factor)
+        return Cut(factor * self.weights, gradient, factor * self.value)
 
-    `values` are the rows' values, and all are taken before the step.
-    """
-    weights, value = multipliers, float(multipliers[rows.rows] @ values[rows.rows])
-    if last and of_last:
-        used = last.weights != 0
-        exact = last.weights[used] @ values[used]
-        weights = weights + of_last * last.weights
-        value += of_last * (exact - abs(exact - last.value))
-    if not (size := np.abs(weights).max(initial=0.0)):
-        return None
-    if last and of_last:
-        matrix = last.gradient.matrix * (of_last / size)
-    else:
-        matrix = torch.zeros_like(rows.matrix[:1])
-    add_rows_(matrix[0], torch.from_numpy(multipliers[rows.rows] / size).to(matrix), rows.matrix)
-    gradient = Gradients(np.zeros(1, dtype=int), rows.support, matrix, np.ones(1))
-    return Cut(weights / size, gradient, value / size)
+    def plus(self, newer: Cut | None) -> Cut:
+        """The sum, in this cut's memory. If a row has changed sides, only the newer one holds."""
+        if newer is None:
+            return self
+        if (self.weights * newer.weights < 0).any():
+            return newer
+        self.gradient.matrix.add_(newer.gradient.matrix)
+        return Cut(self.weights + newer.weights, self.gradient, self.value + newer.value)

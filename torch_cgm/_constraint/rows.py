@@ -25,6 +25,7 @@ from .estimate import Estimate
 from .history import History, Report
 from .samples import Sample, SampleMean
 from .state import ConstraintState, Reading, Summary
+from .watchdog import WINDOW
 
 # From this size a new unsmoothed observation overwrites the last one instead of lying beside it.
 _OVERWRITE_BYTES = 2**20
@@ -214,7 +215,9 @@ class RowState(ConstraintState):
         estimate, (lower, upper) = history.estimate, self.limits(history.shape)
         missed = np.where(estimate.mass > 0, excess(estimate.value, lower, upper), 0.0)
         report = Report(estimate.value, missed, np.abs(estimate.slack(lower, upper)))
-        watchdog, complaint = history.watchdog.watch(history.steps, estimate, missed, lower, upper)
+        watchdog, complaint = history.watchdog.watch(history.steps, estimate.value, missed, lower, upper), None
+        if (history.steps + 1) % WINDOW == 0:
+            complaint = watchdog.complaint(estimate, history.trust, lower, upper)
         history = history._replace(
             report=report, watchdog=watchdog, cut=_usable_cut(history, lower, upper)
         )

@@ -179,7 +179,7 @@ class BoxState(SetState):
         part = take(step, limit.runs)
         inside = (part > limit.lower) & (part < limit.upper)
         multiplier = take(force, limit.runs).masked_fill(inside, 0)
-        return Outcome(take(position, limit.runs), multiplier, self._low, self._high, [], [])
+        return Outcome(take(position, limit.runs).clone(), multiplier, self._low, self._high, [], [])
 
     def settle(self, layout: Layout, position: Tensor, target: Tensor) -> None:
         runs = layout.runs(self.indices)
@@ -266,7 +266,7 @@ class SimplexState(SetState):
             assert limit.shift is not None
             here = limit.slices(position)
             multiplier = limit.slices(force) + limit.shift.to(force)
-            values.append(here.flatten())
+            values.append(here.flatten().clone())
             multipliers.append(multiplier.mul_(limit.slices(step) <= limit.floor).flatten())
             errors.append((here.sum(1, keepdim=True) - self._total).abs().expand_as(here))
             shifts.append(-limit.shift.to(force))

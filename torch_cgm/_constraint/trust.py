@@ -28,8 +28,9 @@ class Trust(NamedTuple):
     limited: ndarray
     """Whether the row has asked for more since then."""
     violation: ndarray
+    """At the last measurement."""
     distance: ndarray
-    """The violation at the last measurement, and how far away the bound seemed."""
+    """The farthest that the bound has seemed while the row was limited, as a share of the span."""
 
     @classmethod
     def initial(cls, rows: int) -> Trust:
@@ -38,11 +39,13 @@ class Trust(NamedTuple):
 
     def measured(self, fresh: ndarray, violation: ndarray, distance: ndarray) -> Trust:
         """Judge the moves made for the `fresh` rows by where they led."""
-        gained = (distance < self.distance) | (violation < _REAL_PROGRESS * self.violation)
+        # A bound that recedes as the row nears it is out of reach.
+        nearer = (violation <= self.violation) & (distance < self.distance)
+        gained = nearer | (violation < _REAL_PROGRESS * self.violation)
         judged = self.level * np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
         # Trust that is not used fades back to where it began.
         level = np.where(self.limited, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
-        renewed = Trust(level, 0 * level, 0 * level, violation, distance)
+        renewed = Trust(level, 0 * level, 0 * level, violation, np.maximum(distance, self.limited * self.distance))
         return renewed if fresh.all() else Trust(*np.where(fresh, renewed, self))
 
     def moved(self, wanted: ndarray, allowed: ndarray, left: ndarray) -> Trust:

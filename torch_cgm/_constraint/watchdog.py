@@ -8,12 +8,15 @@ import numpy as np
 from numpy import ndarray
 
 from .estimate import Estimate
+from .trust import Trust
 
 WINDOW = 200
 STALE_AFTER = 2000
 _LEVEL_MEMORY = 0.95
 _MOSTLY = 0.9
 _SLOWEST_PROGRESS = 0.9
+# A bound nearer than this share of the parameters' length is met to rounding error.
+_ROUNDING = 1e-4
 # A violation counts from this share of its bound. A bound of zero has no size, so the largest value
 # seen stands in; an inequality can be met exactly, so it gets less of that.
 _TOLERANCE, _INEQUALITY_SHARE = 0.02, 0.05
@@ -28,12 +31,14 @@ class Watchdog(NamedTuple):
     """The level when the current window began."""
     outside: ndarray
     """Steps of this window that began with a violation that counts."""
+    side: ndarray
+    """This window's steps above the bounds, less those below."""
     peak: ndarray
     """The largest size of the value."""
 
     @classmethod
     def new(cls, rows: int) -> Watchdog:
-        return cls(*[np.zeros(rows)] * 4)
+        return cls(*[np.zeros(rows)] * len(cls._fields))
 
     def scale(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
         """The size against which each row's violation is judged."""
@@ -45,18 +50,44 @@ class Watchdog(NamedTuple):
         return np.abs(missed) > _TOLERANCE * self.scale(lower, upper, missed)
 
     def watch(
-        self, steps: int, estimate: Estimate, missed: ndarray, lower: ndarray, upper: ndarray
-    ) -> tuple[Watchdog, str | None]:
-        """The next state, and what to tell the user at the end of a window that went badly."""
+        self, steps: int, values: ndarray, missed: ndarray, lower: ndarray, upper: ndarray
+    ) -> Watchdog:
+        """Take in where step number `steps` starts."""
+        last = self
+        if steps % WINDOW == 0:
+            last = self._replace(start=self.level, outside=0 * self.level, side=0 * self.level)
         size = np.abs(missed)
-        level = _LEVEL_MEMORY * self.level + (1 - _LEVEL_MEMORY) * size if steps else size
-        outside = self.outside + self.counts(lower, upper, missed) if size.any() else self.outside
-        peak = np.fmax(self.peak, np.abs(estimate.value))
-        now = Watchdog(level, self.start if steps else size, outside, peak)
-        if (steps + 1) % WINDOW:
-            return now, None
-        complaint = now._unmet(now.scale(lower, upper, missed)) or _unmeasured(estimate)
-        return now._replace(start=level, outside=0 * level), complaint
+        level = _LEVEL_MEMORY * last.level + (1 - _LEVEL_MEMORY) * size if steps else size
+        return Watchdog(
+            level=level,
+            # A run may begin inside its bounds, so its first window is judged from its worst.
+            start=np.maximum(last.start, level) if steps < WINDOW else last.start,
+            outside=last.outside + last.counts(lower, upper, missed) if size.any() else last.outside,
+            side=last.side + np.sign(missed),
+            peak=np.fmax(last.peak, np.abs(values)),
+        )
+
+    def complaint(
+        self, estimate: Estimate, trust: Trust, lower: ndarray, upper: ndarray
+    ) -> str | None:
+        """What to tell the user at the end of a window, if it went badly."""
+        return (
+            self._degenerate(estimate, trust, lower == upper)
+            or self._unmet(self.scale(lower, upper, self.side))
+            or _unmeasured(estimate)
+        )
+
+    def _degenerate(self, estimate: Estimate, trust: Trust, equal: ndarray) -> str | None:
+        """A value that jumps by more than its distance from the bound, and yet never crosses."""
+        jumpy = (estimate.scatter > self.level) & (estimate.variance == 0)
+        one_sided = np.abs(self.side) >= _MOSTLY * WINDOW
+        if not (failing := equal & jumpy & one_sided & (trust.distance > _ROUNDING)).any():
+            return None
+        return (
+            f"keeps nearing its bound from one side only (rows {_some(failing)}). Its gradient "
+            "seems to vanish there, so no multiplier exists, and training may stall far from the "
+            "optimum. Make it an inequality, and tighten a loose bound over the run"
+        )
 
     def _unmet(self, scale: ndarray) -> str | None:
         # In logarithms, so that a row many times over its bound must close in faster.

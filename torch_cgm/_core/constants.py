@@ -42,9 +42,13 @@ FIRST_SCATTER = 5.0
 MODEL_ERROR_SPAN = _c("MODEL_ERROR_SPAN", 3.0)
 MARGIN_SPAN = _c("MARGIN_SPAN", 25.0)
 STANDARD_ERRORS = _c("STANDARD_ERRORS", 2.0)
-GRADIENT_MEMORY = _c("GRADIENT_MEMORY", 0.9)
+GRADIENT_MEMORY = _c("GRADIENT_MEMORY", 0.8)
 # Errors are learned per unit of lr, but never per less than this share of the starting lr.
 SLOWEST_PACE = 0.05
 
 # The memory with which an unknown optimizer's metric is measured.
 RESPONSE_MEMORY = _c("RESPONSE_MEMORY", 0.9)
+CUT_FADE = 0.01
+CONCAVE_FADE = 0.0
+OFFSET_LIMIT = _c('OFFSET_LIMIT', 0.9)
+USE_CUT=1

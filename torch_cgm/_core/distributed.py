@@ -165,6 +165,11 @@ class Ranks:
             dist.all_reduce(tensor, dist.ReduceOp.MAX, group)
         return tensor
 
+    def norms(self, *vectors: Tensor) -> list[float]:
+        """The same for several flat vectors, in one read from the device."""
+        squares = torch.stack([torch.dot(v, v, out=v.new_empty(())) for v in vectors])
+        return [math.sqrt(square) for square in self.sum_shards(squares).tolist()]
+
     def norm(self, vector: Tensor) -> Tensor:
         """The Euclidean length of a vector that may be spread over shards."""
         flat = vector.reshape(-1)

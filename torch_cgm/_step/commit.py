@@ -8,12 +8,14 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from numpy import ndarray
 
 from .._base.base import Base
-from .._constraint.cut import Cut, aggregate
+from .._constraint.cut import Cut
 from .._constraint.history import History
 from .._constraint.rows import RowModel, RowState
 from .._constraint.trust import Trust
+from .._core import constants
 from .._core.parameters import Field, Parameters
 from . import diagnostics, extras
 from .linearisation import Linearisation, Touched
@@ -127,6 +129,7 @@ def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> N
         kappa=rates.kappa,
         span=touched.span if touched else run.progress.span,
         field_peak=point.field_peak,
+        last_length=move.update.length if move else 0.0,
         stationarity=math.hypot(move.update.stationarity if move else 0.0, math.sqrt(free.sum())),
         active_rows=sum(int(point.rows.active[b.rows].sum()) for b in point.rows.blocks.values()),
     )
@@ -156,8 +159,8 @@ def _stepped(state: RowState, model: RowModel, point: Linearisation, move: Move 
         table = np.array(trust)
         table[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
         trust = Trust(*table)
-        if point.options.learns and not (rates.momentum or state.smoothing or state.refresh > 1):
-            cut, solved = _next_cut(block, solved, history.estimate.value, move.update)
+        if constants.USE_CUT and point.options.learns and not (rates.momentum or state.smoothing or state.refresh > 1):
+            cut, solved = _next_cut(block, model, solved, change, move.update)
     # Stored rows are stale, so with `refresh` only a held force can be a true one.
     follow = rates.follow if point.options.learns or state.refresh > 1 else 0.0
     change += history.estimate.expected_error(state.smoothing, rates.pace)
@@ -172,13 +175,13 @@ def _stepped(state: RowState, model: RowModel, point: Linearisation, move: Move 
 
 
 def _next_cut(
-    block: Block, solved: ndarray, values: ndarray, update: Update
+    block: Block, model: RowModel, solved: ndarray, reached: ndarray, update: Update
 ) -> tuple[Cut | None, ndarray]:
     """Also gives the rows' multipliers with their shares of the last cut's."""
-    of_cut = float(update.multipliers[block.rows.stop]) if block.cut else 0.0
-    total = solved + of_cut * block.cut.weights if block.cut else solved
-    cut = aggregate(block.gradients, solved, values, block.cut, of_cut)
-    if cut is None:
-        return None, total
-    change = update.multipliers[block.whole] @ update.reached[block.whole] / np.abs(total).max()
-    return cut._replace(value=cut.value + change), total
+    values = model.history.estimate.value
+    # An equality is convex on one side at most, so its old gradients bound nothing.
+    fresh = Cut.of(block.gradients, solved * (model.lower < model.upper), values + reached)
+    if not block.cut or not (multiplier := update.multipliers[block.rows.stop]):
+        return fresh, solved
+    last = block.cut.moved(values, update.reached[block.rows.stop]).scaled(multiplier)
+    return last.plus(fresh), solved + last.weights

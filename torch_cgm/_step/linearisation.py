@@ -42,6 +42,7 @@ class Touched(NamedTuple):
     position: Tensor | None
     """x as a flat vector, where sets or trial points need it."""
     span: float
+    last_length: float
 
 
 class Linearisation(NamedTuple):
@@ -119,7 +120,7 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisat
         )
         force.mul_(share) if share else force.zero_()
     held = Held(force.clone() if options.looks_ahead else force, length, of_sets)
-    return point._replace(rows=rows, touched=Touched(work, jacobian, held, position, span))
+    return point._replace(rows=rows, touched=Touched(work, jacobian, held, position, span, run.progress.last_length))
 
 
 def _checked_length(force: Tensor, matrices: dict[RowState, Tensor], point: Linearisation) -> float:

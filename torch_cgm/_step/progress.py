@@ -23,6 +23,8 @@ class Progress(NamedTuple):
     """The constrained parameters' length when a row was first active, and at least 1."""
     field_peak: float = 0.0
     """The recent peak of the field's length."""
+    last_length: float = 0.0
+    """The length of the last step, over the constrained parameters."""
     stationarity: float = math.inf
     active_rows: int = 0
     leap: float = 0.0

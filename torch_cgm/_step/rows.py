@@ -88,7 +88,18 @@ class Rows(NamedTuple):
         outward = np.where(self.active & (not options.adaptive), kappa, 1.0)
         shares = np.where(outside, inward, outward)
         below, above = np.multiply(shares, rooms, out=np.full_like(rooms, np.inf), where=counted)
-        return -below - self.model_error, above - self.model_error
+        return -below, above
+
+    def offsets(self, most: ndarray) -> ndarray:
+        """The model errors, cut to `most`. A cut's is that of its rows, so that they agree."""
+        offsets = np.minimum(np.maximum(self.model_error, -most), most)
+        for block in self.blocks.values():
+            if block.cut:
+                at = block.rows.stop
+                offsets[at] = block.cut.weights[block.gradients.rows] @ offsets[block.rows]
+                if abs(offsets[at]) > most[at]:
+                    offsets[block.whole] *= most[at] / abs(offsets[at])
+        return offsets
 
     def owners(self, chosen: ndarray) -> list[RowState]:
         return [state for state, block in self.blocks.items() if chosen[block.whole].any()]
@@ -116,5 +127,5 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
     # The cut is trusted as far as the row that weighs most in it.
     trust = table[9:, np.abs(cut.weights).argmax()]
     room = cut.room(estimate.value, model.lower, model.upper)
-    own = [np.inf, room, True, False, True, 0.0, 0.0, cut.weights @ error, 0.0, *trust]
+    own = [np.inf, room, True, False, True, 0.0, 0.0, 0.0, 0.0, *trust]
     return np.column_stack([table[:, rows], own])

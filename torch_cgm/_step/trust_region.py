@@ -28,21 +28,20 @@ def limit_restoring(
     bounds: Range, rows: Rows, lengths: ndarray, scale: StepScale, touched: Touched, factor: float
 ) -> Region:
     """Move the bounds on J·Δ so that no row asks for a longer move than it is trusted with."""
+    slope = np.where(lengths > 0, math.sqrt(scale.stiffness or 1.0) * lengths, np.inf)
+    most = constants.OFFSET_LIMIT * touched.last_length * np.where(lengths > 0, slope, 0.0)
+    offset = rows.offsets(most)
+    lower, upper = bounds[0] - offset, bounds[1] - offset
     if factor == math.inf or not len(lengths):
-        return Region(bounds, math.inf, rows.trust)
-    lower, upper = bounds
-    slope = np.where(lengths > 0, math.sqrt(scale.stiffness) * lengths, np.inf)
+        return Region((lower, upper), math.inf, rows.trust)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / slope
     violation = rows.violation
-    trust = rows.trust.measured(rows.fresh, violation, violation / slope)
+    trust = rows.trust.measured(rows.fresh, violation, violation / slope / touched.span)
     left = np.maximum(trust.level * (factor * constants.KAPPA * touched.span) - trust.spent, 0.0)
     if scale.ordinary is None:
         least = factor * min(scale.taken, constants.LEAST_REACH * touched.span)
         free = touched.held.length / scale.stiffness if scale.stiffness else 0.0
-        # Offsetting the model error only undoes part of the base step, so it takes no trust.
-        offset = np.minimum(np.abs(rows.model_error) / slope, max(scale.taken, free))
-        left += offset
-        allowed = np.maximum(left, least * rows.fresh + offset)
+        allowed = np.maximum(left, least * rows.fresh)
         radius = max(scale.taken, free, np.minimum(wanted, allowed).max())
     else:
         longest = factor * scale.ordinary

@@ -29,6 +29,8 @@ class Update(NamedTuple):
     """J·Δ."""
     stationarity: float
     """‖F + Jᵀλ‖ over the touched parameters."""
+    length: float
+    """‖Δ‖."""
     outcomes: dict[SetState, Outcome]
     set_force: Tensor | None
 
@@ -83,7 +85,7 @@ def correct_(
         work.gradient.all.add_(force, alpha=share)
     reached = drift - share * (factor @ (change @ factor))
     return Update(
-        problem.held + share * change, reached, _residual(point, touched, field), {}, None
+        problem.held + share * change, reached, *_lengths(point, touched, field), {}, None
     )
 
 
@@ -97,7 +99,7 @@ def _correct_within_sets_(
     radius: float,
 ) -> Update:
     """The correction is counted from u's projection, so any share of it stays in the sets."""
-    work, norm = touched.work, point.params.ranks.norm
+    work = touched.work
     step, metric, force = work.step.all, work.metric.all, work.force.all
     base_step, share = step.clone(), 1.0
     if solution.step is None or radius < math.inf:
@@ -105,7 +107,7 @@ def _correct_within_sets_(
             (limit if solution.step is None else copy.copy(limit)).project_(step, metric)
     if solution.step is not None:
         if radius < math.inf:
-            own, length = torch.stack([norm(step), norm(solution.step - step)]).tolist()
+            own, length = point.params.ranks.norms(step, solution.step.to(step) - step)
             share = share_within(max(radius, own), length)
         step.copy_(solution.step if share == 1 else step.lerp(solution.step.to(step), share))
     total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
@@ -120,19 +122,20 @@ def _correct_within_sets_(
         work.gradient.all.sub_(touched.held.of_sets)
     change = np.where(problem.products.lengths > 0, solution.multipliers - problem.held, 0.0)
     reached = touched.jacobian.times(step) if len(change) else change
-    stationarity = _residual(point, touched, field)
-    return Update(problem.held + share * change, reached, stationarity, outcomes, own_force)
+    lengths = _lengths(point, touched, field)
+    return Update(problem.held + share * change, reached, *lengths, outcomes, own_force)
 
 
-def _residual(point: Linearisation, touched: Touched, field: Field) -> float:
-    """The length of the workspace's gradient, with the measured field in place of the one used."""
+def _lengths(point: Linearisation, touched: Touched, field: Field) -> tuple[float, float]:
+    """Of the workspace's gradient, with the measured field in place of the one used, and of Δ."""
     residual = touched.work.gradient
     for index, part in residual.of.items():
         if not point.params.can_move(index):
             part.zero_()
         elif field is not point.field and index in field and index in point.field:
             part.add_(point.field[index] - field[index])
-    return float(point.params.ranks.norm(residual.all))
+    first, second = point.params.ranks.norms(residual.all, touched.work.step.all)
+    return first, second
 
 
 def destination(point: Linearisation, touched: Touched) -> Tensor:
