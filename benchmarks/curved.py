@@ -36,7 +36,9 @@ class Ending(NamedTuple):
         return self.violation <= MOST_VIOLATION and self.gap <= MOST_GAP
 
 
-def run(kind: str, seed: int, make_optimizer, steps: int = 1000, decay: bool = True, noise: float = 0.0) -> Ending:
+def run(
+    kind: str, seed: int, make_optimizer, steps: int = 1000, decay: bool = True, noise: float = 0.0
+) -> Ending:
     problem = KINDS[kind](np.random.default_rng(seed))
     x = torch.tensor(problem.start, dtype=torch.float32, requires_grad=True)
     optimizer, generator = make_optimizer([x]), torch.Generator().manual_seed(seed)

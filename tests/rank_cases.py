@@ -36,7 +36,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel as DDP
 from torch.utils.checkpoint import checkpoint
 
-from torch_cgm import CGM, Box, CGMAdam, CGMError, CGMWarning, NonFiniteError, Simplex
+from torch_cgm import CGM, Box, CGMAdam, CGMError, CGMWarning, Constrained, NonFiniteError, Simplex
 
 CASES = {}
 MODES = ("closure", "observe")
@@ -102,7 +102,17 @@ def boxed(model, mode, **options):
     return run
 
 
+def wrapped(base, model, mode, **options):
+    run = Run(model, Constrained(base(model.parameters(), lr=0.02), **options), mode, **BOUNDS)
+    run.optimizer.add_constraint(Box(model.parameters(), -0.4, 0.4))
+    return run
+
+
 RECIPES = {
+    "sgd": sgd,
+    "wrapped_adamw": partial(wrapped, torch.optim.AdamW),
+    "wrapped_rmsprop": partial(wrapped, torch.optim.RMSprop),
+    "wrapped_adadelta": partial(wrapped, torch.optim.Adadelta),
     "adam": Run.adam,
     "momentum": partial(sgd, momentum=0.8),
     "smoothing": partial(Run.adam, smoothing=0.9),
@@ -531,7 +541,7 @@ def fsdp_keeps_constraint_gradients_sharded():
         run.optimizer.step()
     assert 0 < max(sizes) <= 2 * 3
     own = sum(param.to_local().numel() for param in run.model.parameters())
-    assert run.handle._history.gradients.matrix.shape == (2, own)
+    assert run.handle._state.history.gradients.matrix.shape == (2, own)
 
 
 @case(("distributed_off", "plain_first", "plain_last", "simplex", "unequal_weights"))

@@ -135,9 +135,9 @@ def test_a_non_finite_parameter_in_a_set(run):
     run.assert_refuses(NonFiniteError, "'box'", run.step)
 
 
-def test_a_sparse_gradient(run):
-    run.x.grad = run.x.grad.to_sparse()
-    run.assert_refuses(CGMError, "sparse=False", run.optimizer.step)
+def test_a_sparse_gradient_with_a_nan(run):
+    run.x.grad = (run.x.grad * NAN).to_sparse()
+    run.assert_refuses(NonFiniteError, "gradient of .*param", run.optimizer.step)
 
 
 def test_a_complex_parameter(run):
@@ -341,12 +341,15 @@ def test_a_violated_row_with_no_gradient_warns_and_the_rest_goes_on():
     optimizer.add_constraint(lambda: x[0] ** 2, lower=1.0, name="flat")
     optimizer.add_constraint(lambda: x[1], upper=1.0)
     with pytest.warns(CGMWarning, match="'flat'.*zero gradient"):
-        step_along(optimizer, [x], [-1.0, -1.0])
-    assert_close(x, [0.1, 1.0], 1e-12)
+        for _ in range(20):
+            step_along(optimizer, [x], [0.0, -1.0])
+    assert_close(x, [0.0, 1.0], 1e-12)
 
 
 def test_a_warning_turned_into_an_error_changes_nothing(run):
     run.optimizer.add_constraint(lambda: 0 * run.x.sum() + 1, name="flat")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        for _ in range(19):
+            run.step()
         run.assert_refuses(CGMWarning, "'flat'", run.step)

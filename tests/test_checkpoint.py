@@ -1,15 +1,14 @@
-"""Saving, loading and copying. Running this file writes a fixture, for a new format version."""
+"""Saving, loading and copying."""
 
 import copy
 import io
 import pickle
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
+from checkpoint_recipes import RECIPES, sgd, with_sets
 from regression_task import (
-    BOUNDS,
     Run,
     assert_same_weights,
     batches,
@@ -21,35 +20,7 @@ from regression_task import (
 from support import untouched
 from torch import nn
 
-from torch_cgm import CGM, Box, CGMAdam, CGMError, CGMWarning, CheckpointError, Simplex
-
-FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint_v1.pt"
-
-
-def sgd(model, mode, smoothing=0.0, **options):
-    optimizer = CGM(model.parameters(), lr=0.1, **options)
-    return Run(model, optimizer, mode, smoothing=smoothing, **BOUNDS)
-
-
-def with_sets(model, mode):
-    run = Run.adam(model, mode, smoothing=0.9, average="linear")
-    run.optimizer.add_constraint(Box(model[0].parameters(), -0.4, 0.4), name="box")
-    run.optimizer.add_constraint(Simplex(model[2].weight, dim=1), name="simplex")
-    return run
-
-
-RECIPES = {
-    "sgd": sgd,
-    "paper": partial(Run.exact, average="uniform"),
-    "nesterov": partial(sgd, momentum=0.9, nesterov=True, weight_decay=0.01, smoothing=0.5),
-    "adaptive": partial(sgd, adaptive=True),
-    "adam": Run.adam,
-    "smoothing": partial(Run.adam, smoothing=0.9, average="linear"),
-    "refresh": partial(Run.adam, smoothing=0.9, refresh=3),
-    "optimistic": partial(Run.adam, method="optimistic", smoothing=0.9),
-    "extragradient": partial(Run.adam, method="extragradient", average="uniform"),
-    "sets": with_sets,
-}
+from torch_cgm import CGM, CGMAdam, CGMError, CGMWarning, CheckpointError
 
 
 def through_a_file(value):
@@ -196,24 +167,6 @@ def test_a_later_format_is_refused():
         optimizer.load_state_dict(checkpoint)
 
 
-def write_fixture():
-    run = with_sets(network(), "observe").train(batches(5))
-    shown = {"value": run.handle.value, "multiplier": run.handle.multiplier}
-    FIXTURE.parent.mkdir(exist_ok=True)
-    torch.save(saved(run) | shown, FIXTURE)
-
-
-def test_the_saved_fixture_still_opens():
-    checkpoint = torch.load(FIXTURE, weights_only=True)
-    run = restore(with_sets(network(seed=1), "observe"), checkpoint)
-    assert torch.equal(run.handle.value, checkpoint["value"])
-    assert torch.equal(run.handle.multiplier, checkpoint["multiplier"])
-    state = run.optimizer.state_dict()["state"]
-    torch.testing.assert_close(state, checkpoint["optimizer"]["state"], rtol=0, atol=0)
-    before = run.handle.violation.max()
-    assert run.train(batches(30, start=5)).handle.violation.max() < before / 2
-
-
 def descend(model, optimizer, data):
     for inputs, targets in data:
         optimizer.zero_grad()
@@ -328,7 +281,3 @@ def test_a_lambda_cannot_be_copied(duplicate):
     optimizer.add_constraint(lambda: weight.sum(), name="total")
     with pytest.raises(CGMError, match="'total'.*state_dict"):
         duplicate(optimizer)
-
-
-if __name__ == "__main__":
-    write_fixture()

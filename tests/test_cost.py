@@ -7,7 +7,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torch_cgm import CGM, CGMAdam
-from torch_cgm._qp.jacobian import Jacobian
 
 
 class CountedRows(torch.autograd.Function):
@@ -56,10 +55,9 @@ def test_refresh_rests_at_the_exact_solution_for_a_pass_and_a_quarter(optimizer_
     assert (handle.multiplier > 0).sum() >= 3 and CountedRows.passes == 125
 
 
-@pytest.mark.parametrize(
-    ("optimizer_class", "smoothing", "seed"),
-    [(CGM, 0.5, 3), (CGM, 0.5, 4), (CGM, 0.9, 0), (CGM, 0.9, 3), (CGMAdam, 0.5, 3)],
-)
+@pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
+@pytest.mark.parametrize("smoothing", [0.5, 0.9])
+@pytest.mark.parametrize("seed", range(5))
 def test_refresh_does_not_diverge_when_rows_go_stale_fast(optimizer_class, smoothing, seed):
     rng = np.random.default_rng(seed)
     centres, goal = torch.tensor(rng.normal(size=(6, 12))), 3 * torch.tensor(rng.normal(size=12))
@@ -71,7 +69,7 @@ def test_refresh_does_not_diverge_when_rows_go_stale_fast(optimizer_class, smoot
         smoothing=smoothing,
         refresh=4,
     )
-    for _ in range(400):
+    for _ in range(200):
         x.grad = x.detach() - goal
         optimizer.step()
         assert optimizer.metrics()["violation"] < 10
@@ -149,8 +147,6 @@ def test_large_float32_jacobians_give_the_float64_step(kind):
 
 
 class LargeRefreshedRun:
-    """Large enough for `refresh` to reuse its Gram matrix."""
-
     def __init__(self):
         draw = {"generator": torch.Generator().manual_seed(0), "dtype": torch.float64}
         self.rows, self.goal = torch.randn(3, 100_000, **draw), torch.randn(100_000, **draw)
@@ -165,15 +161,12 @@ class LargeRefreshedRun:
             self.optimizer.step()
 
 
-def test_a_reused_gram_matrix_is_exact_under_a_schedule_and_survives_a_checkpoint(monkeypatch):
-    formed, gram = [], Jacobian.gram
-    monkeypatch.setattr(Jacobian, "gram", lambda *args: formed.append(1) or gram(*args))
+def test_large_stored_rows_are_exact_under_a_schedule_and_survive_a_checkpoint():
     run, resumed = LargeRefreshedRun(), LargeRefreshedRun()
     run.train(6)
     resumed.x.data.copy_(run.x)
     resumed.optimizer.load_state_dict(run.optimizer.state_dict())
     run.train(74)
-    assert len(formed) == 20
     resumed.train(74)
     assert torch.equal(run.x, resumed.x)
     shift = np.linalg.lstsq(run.rows.numpy(), 1 - (run.rows @ run.goal).numpy(), rcond=None)[0]

@@ -5,6 +5,7 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from regression_task import (
+    BOUNDS,
     TARGETS,
     Run,
     assert_same_weights,
@@ -16,6 +17,8 @@ from regression_task import (
     reference_run,
     reference_step,
 )
+
+from torch_cgm import Constrained
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 SINGLE = torch.float32
@@ -55,6 +58,19 @@ def test_automatic_optimization(mode, clip):
     assert_same_weights(module, reference_run(network(), batches(3), clip=clip))
     logged = trainer.callback_metrics["means/violation"]
     assert float(logged) == pytest.approx(float(module.run.handle.violation.max()))
+
+
+@both_modes
+def test_a_wrapped_optimizer_trains_and_resumes(mode, tmp_path):
+    def wrapped(model, mode):
+        return Run(model, Constrained(torch.optim.NAdam(model.parameters(), 0.02)), mode, **BOUNDS)
+
+    fit(Regression(mode, wrapped, SINGLE), batches(3, SINGLE)).save_checkpoint(tmp_path / "saved")
+    resumed = Regression(mode, wrapped, SINGLE)
+    fit(resumed, batches(3, SINGLE), ckpt_path=tmp_path / "saved", max_epochs=2)
+    by_hand = wrapped(network(SINGLE), mode).train(batches(3, SINGLE) * 2)
+    assert_same_weights(resumed, by_hand.model, 0)
+    assert by_hand.handle.multiplier.any()
 
 
 def test_accumulation():

@@ -66,6 +66,17 @@ class Gradients(NamedTuple):
         for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
             add_rows_(work.force.all[start:stop], shares, part)
 
+    def matching(
+        self, product: Gradients, weights: ndarray, rate: float, params: Parameters
+    ) -> Gradients:
+        """A secant update: shift the weighted rows alike, so that Jᵀ·weights nears `product`."""
+        support = tuple(sorted({*self.support, *product.support}))
+        matrix, own = self.over(support, params), weights[self.rows]
+        error = product.over(support, params)[0].clone()
+        add_rows_(error, torch.from_numpy(-own).to(matrix), matrix)
+        shares = torch.from_numpy(np.sign(own) * (rate / np.abs(own).sum())).to(matrix)
+        return self._replace(support=support, matrix=torch.addcmul(matrix, shares[:, None], error))
+
     def only(self, wanted: ndarray) -> Gradients | None:
         kept = np.flatnonzero(wanted[self.rows])
         if len(kept) == len(self.rows):

@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 from typing import Any
 
+from .._constraint.handle import Constraint
 from .._constraint.rows import RowState
 from .._constraint.set_states import BoxState, Outcome, SetState, SimplexState
 from .._constraint.sets import Box, Simplex
@@ -32,31 +33,38 @@ def describe(run: Run) -> dict[str, Any]:
             )
     if registry.options.process_group is not None:
         raise CGMError("A process group cannot be copied or pickled. Use state_dict().")
-    objects = {
-        name: {
-            "handle": registry.handles[name],
-            "fn": state.fn if isinstance(state, RowState) else None,
-            "lower": state.bounds.lower,
-            "upper": state.bounds.upper,
-            "outcome": isinstance(state, SetState) and state.outcome and state.outcome._asdict(),
-        }
-        for name, state in registry.states.items()
-    }
+    objects = {name: _objects(state, registry.handles[name]) for name, state in registry.states.items()}
+    removed = [
+        _objects(state, handle) | {"name": state.name, "fn": None}
+        for handle, state in registry.removed.items()
+    ]
+    options = dataclasses.asdict(registry.options)
+    return {"own": own_state(run), "options": options, "objects": objects, "removed": removed}
+
+
+def _objects(state: ConstraintState, handle: Constraint) -> dict[str, Any]:
     return {
-        "own": own_state(run),
-        "options": dataclasses.asdict(registry.options),
-        "objects": objects,
+        "handle": handle,
+        "fn": state.fn if isinstance(state, RowState) else None,
+        "lower": state.bounds.lower,
+        "upper": state.bounds.upper,
+        "outcome": isinstance(state, SetState) and state.outcome and state.outcome._asdict(),
     }
 
 
 def rebuild(described: dict[str, Any], run: Run) -> None:
     registry, own = run.registry, upgrade(described["own"], dict)
     registry.options = Options(**described["options"])
+
+    def attach(state: ConstraintState, objects: dict[str, Any]) -> Constraint:
+        state.bounds.lower, state.bounds.upper = objects["lower"], objects["upper"]
+        return registry.attach(state, objects["handle"])
+
+    for objects in described.get("removed", []):
+        attach(RowState(objects["name"], None, 0.0, 1), objects).remove()
     for name, saved in own["run"]["constraints"].items():
         objects = described["objects"][name]
-        state = _new_state(name, saved, objects, registry.parameters())
-        state.bounds.lower, state.bounds.upper = objects["lower"], objects["upper"]
-        registry.attach(state, objects["handle"])
+        attach(_new_state(name, saved, objects, registry.parameters()), objects)
     restore(own, run)
     for state in registry.sets:
         if outcome := described["objects"][state.name]["outcome"]:

@@ -6,6 +6,7 @@ import itertools
 import zlib
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ class Registry:
         self.optimizer, self.options = optimizer, options
         self.states: dict[str, ConstraintState] = {}
         self.handles: dict[str, Constraint] = {}
+        self.removed: WeakKeyDictionary[Constraint, ConstraintState] = WeakKeyDictionary()
+        """Handles that the user still holds. A pickle must bring them back too."""
         self.uses_scaler = False
         self.scaler_is_deciding = False
         """Set from when a GradScaler asks about the optimizer until the step, if one comes."""
@@ -89,7 +92,8 @@ class Registry:
 
     def attach(self, state: ConstraintState, handle: Constraint | None = None) -> Constraint:
         """Put a constraint last, behind a new handle or the given one."""
-        self.remove(state)
+        self.states.pop(state.name, None)
+        self.handles.pop(state.name, None)
         handle = handle or Constraint(self, state)
         Constraint.__init__(handle, self, state)
         self.states[state.name], self.handles[state.name] = state, handle
@@ -97,7 +101,7 @@ class Registry:
 
     def remove(self, state: ConstraintState) -> None:
         if self.states.get(state.name) is state:
-            del self.states[state.name], self.handles[state.name]
+            self.removed[self.handles.pop(state.name)] = self.states.pop(state.name)
 
     def observe(self, state: ConstraintState, given: Given) -> None:
         about = f"Constraint {state.name!r}"

@@ -215,7 +215,10 @@ class RowState(ConstraintState):
         estimate, (lower, upper) = history.estimate, self.limits(history.shape)
         missed = np.where(estimate.mass > 0, excess(estimate.value, lower, upper), 0.0)
         report = Report(estimate.value, missed, np.abs(estimate.slack(lower, upper)))
-        watchdog, complaint = history.watchdog.watch(history.steps, estimate.value, missed, lower, upper), None
+        watchdog, complaint = (
+            history.watchdog.watch(history.steps, estimate.value, missed, lower, upper),
+            None,
+        )
         if (history.steps + 1) % WINDOW == 0:
             complaint = watchdog.complaint(estimate, history.trust, lower, upper)
         history = history._replace(
@@ -241,16 +244,18 @@ class RowState(ConstraintState):
         if stored and work:
             stored.add_to_(work, held * ~renewed)
 
+        # Gradients go stale faster than values, which are moved along.
+        memory = min(self.smoothing, constants.GRADIENT_MEMORY)
         if fresh and stored:
-            # Gradients go stale faster than values, which are moved along.
-            age = history.estimate.age
-            memory = min(self.smoothing, constants.GRADIENT_MEMORY) ** age
-            fresh = fresh.absorb(
-                stored, stored.mass * np.where(renewed, memory, 1.0)[stored.rows], params
-            )
+            faded = np.where(renewed, memory**history.estimate.age, 1.0)[stored.rows]
+            fresh = fresh.absorb(stored, stored.mass * faded, params)
+        rows = fresh or (stored and stored.only(pending.wanted))
+        if rows and pending.force:
+            weights = history.multipliers.held * pending.in_force
+            rows = rows.matching(pending.force, weights, 1 - memory, params)
         return history._replace(
             estimate=pending.estimate,
-            gradients=fresh or (stored and stored.only(pending.wanted)),
+            gradients=rows,
             irregular=pending.samples.samples != 1,
             renewal=history.renewal
             if pending.renewed is None

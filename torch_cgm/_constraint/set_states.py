@@ -179,7 +179,9 @@ class BoxState(SetState):
         part = take(step, limit.runs)
         inside = (part > limit.lower) & (part < limit.upper)
         multiplier = take(force, limit.runs).masked_fill(inside, 0)
-        return Outcome(take(position, limit.runs).clone(), multiplier, self._low, self._high, [], [])
+        return Outcome(
+            take(position, limit.runs).clone(), multiplier, self._low, self._high, [], []
+        )
 
     def settle(self, layout: Layout, position: Tensor, target: Tensor) -> None:
         runs = layout.runs(self.indices)

@@ -45,7 +45,13 @@ class Trust(NamedTuple):
         judged = self.level * np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
         # Trust that is not used fades back to where it began.
         level = np.where(self.limited, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
-        renewed = Trust(level, 0 * level, 0 * level, violation, np.maximum(distance, self.limited * self.distance))
+        renewed = Trust(
+            level,
+            0 * level,
+            0 * level,
+            violation,
+            np.maximum(distance, self.limited * self.distance),
+        )
         return renewed if fresh.all() else Trust(*np.where(fresh, renewed, self))
 
     def moved(self, wanted: ndarray, allowed: ndarray, left: ndarray) -> Trust:

@@ -14,6 +14,7 @@ WINDOW = 200
 STALE_AFTER = 2000
 _LEVEL_MEMORY = 0.95
 _MOSTLY = 0.9
+_JUMP = 0.2
 _SLOWEST_PROGRESS = 0.9
 # A bound nearer than this share of the parameters' length is met to rounding error.
 _ROUNDING = 1e-4
@@ -62,7 +63,9 @@ class Watchdog(NamedTuple):
             level=level,
             # A run may begin inside its bounds, so its first window is judged from its worst.
             start=np.maximum(last.start, level) if steps < WINDOW else last.start,
-            outside=last.outside + last.counts(lower, upper, missed) if size.any() else last.outside,
+            outside=last.outside + last.counts(lower, upper, missed)
+            if size.any()
+            else last.outside,
             side=last.side + np.sign(missed),
             peak=np.fmax(last.peak, np.abs(values)),
         )
@@ -78,13 +81,13 @@ class Watchdog(NamedTuple):
         )
 
     def _degenerate(self, estimate: Estimate, trust: Trust, equal: ndarray) -> str | None:
-        """A value that jumps by more than its distance from the bound, and yet never crosses."""
-        jumpy = (estimate.scatter > self.level) & (estimate.variance == 0)
+        """A value that jumps by much of its distance from the bound, and yet never crosses."""
+        jumpy = (estimate.scatter > _JUMP * self.level) & (estimate.variance == 0)
         one_sided = np.abs(self.side) >= _MOSTLY * WINDOW
-        if not (failing := equal & jumpy & one_sided & (trust.distance > _ROUNDING)).any():
+        if not (equal.any() and (equal & jumpy & one_sided & (trust.distance > _ROUNDING)).all()):
             return None
         return (
-            f"keeps nearing its bound from one side only (rows {_some(failing)}). Its gradient "
+            "keeps nearing its bound from one side only. Its gradient "
             "seems to vanish there, so no multiplier exists, and training may stall far from the "
             "optimum. Make it an inequality, and tighten a loose bound over the run"
         )

@@ -15,13 +15,12 @@ from .._constraint.cut import Cut
 from .._constraint.history import History
 from .._constraint.rows import RowModel, RowState
 from .._constraint.trust import Trust
-from .._core import constants
 from .._core.parameters import Field, Parameters
 from . import diagnostics, extras
 from .linearisation import Linearisation, Touched
 from .progress import Run
-from .step import Move, solve_step
 from .rows import Block
+from .step import Move, solve_step
 from .update import Update, destination
 
 
@@ -159,8 +158,10 @@ def _stepped(state: RowState, model: RowModel, point: Linearisation, move: Move 
         table = np.array(trust)
         table[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
         trust = Trust(*table)
-        if constants.USE_CUT and point.options.learns and not (rates.momentum or state.smoothing or state.refresh > 1):
+        if point.options.learns and not (rates.momentum or state.smoothing or state.refresh > 1):
             cut, solved = _next_cut(block, model, solved, change, move.update)
+            # Among rows that contradict each other, a cut would count its own twice.
+            cut = None if move.shortfall[block.whole].any() else cut
     # Stored rows are stale, so with `refresh` only a held force can be a true one.
     follow = rates.follow if point.options.learns or state.refresh > 1 else 0.0
     change += history.estimate.expected_error(state.smoothing, rates.pace)

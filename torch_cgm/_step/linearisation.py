@@ -120,7 +120,9 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisat
         )
         force.mul_(share) if share else force.zero_()
     held = Held(force.clone() if options.looks_ahead else force, length, of_sets)
-    return point._replace(rows=rows, touched=Touched(work, jacobian, held, position, span, run.progress.last_length))
+    return point._replace(
+        rows=rows, touched=Touched(work, jacobian, held, position, span, run.progress.last_length)
+    )
 
 
 def _checked_length(force: Tensor, matrices: dict[RowState, Tensor], point: Linearisation) -> float:
