@@ -8,25 +8,26 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from torch_cgm._constraints.differentiator import Differentiator
-from torch_cgm._constraints.functional import FunctionConstraint
-from torch_cgm._constraints.tracker import Tracker
-
-from benchmarks.timing import Action
-from examples.paper_quadratic_game import QuadraticGame
-from torch_cgm._optimizer import ConstrainedOptimizer
+from torch_cgm import Constraint
+from torch_cgm._base.builtin import Builtin, BuiltinAdamW, BuiltinSGD
+from torch_cgm._constraint.differentiator import Differentiator
+from torch_cgm._constraint.rows import RowState
+from torch_cgm._optimizer.optimizer import ConstrainedOptimizer
 from torch_cgm._qp import projection
-from torch_cgm._step import Step
 
 FORWARD = "Forward, loss's backward"
 PHASES = {
     FORWARD: [(QuadraticGame, "constraint")],
     "Rows' backward": [(torch.autograd, "grad")],
-    "Storing rows": [(Differentiator, "rows"), (Differentiator, "pull"), (Tracker, "read")],
-    "Base step": [(Step, "_base_step"), (Step, "commit")],
-    "Gram": [(Step, "_reduce")],
-    "QP, Jᵀλ": [(projection, "project_")],
-    "Bookkeeping": [(ConstrainedOptimizer, "_take_step"), (FunctionConstraint, "observe")],
+    "Storing rows, Jᵀλ̄": [
+        (Differentiator, "rows"),
+        (Differentiator, "vjp"),
+        (RowState, "linearise"),
+    ],
+    "Base step": [(Builtin, "step"), (BuiltinAdamW, "write_metric"), (BuiltinSGD, "write_metric")],
+    "Gram": [(projection, "products")],
+    "QP, Jᵀλ": [(projection, "solve"), (projection, "force_of")],
+    "Bookkeeping": [(ConstrainedOptimizer, "_take_step"), (Constraint, "observe")],
 }
 
 

@@ -91,7 +91,12 @@ def solvers(seconds: float) -> Iterator[str]:
 
         def solve(solver: str, gram: np.ndarray = gram, upper: np.ndarray = upper) -> None:
             settings = dense.Settings(solver)
-            dense.solve(dense.factor_gram(gram, settings.noise), upper - np.inf, upper, settings)
+            dense.solve(
+                dense.factor_gram(gram, dense.noise_of(torch.float64)),
+                upper - np.inf,
+                upper,
+                settings,
+            )
 
         actions = [partial(solve, solver) for solver in ("auto", "daqp", "qpth")]
         auto, daqp, qpth = (1e3 * median(t) for t in take_turns(*actions, seconds=seconds / 4))

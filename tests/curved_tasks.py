@@ -11,16 +11,20 @@ from torch_cgm import CGMAdam
 
 
 def laplace(constrain, steps, seed=0, lr=3e-3, decay=False):
-    """Laplace's equation on a square. Gives the solution's relative error and the boundary's MSE."""
+    """Laplace's equation on a square. Gives the relative error and the boundary's MSE."""
     torch.manual_seed(seed)
     net = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
     along = torch.linspace(0, 1, 21)[:-1]
     zero, one = torch.zeros(20), torch.ones(20)
-    edge = torch.stack([torch.cat([along, one, 1 - along, zero]), torch.cat([zero, along, one, 1 - along])], 1)
+    edge = torch.stack(
+        [torch.cat([along, one, 1 - along, zero]), torch.cat([zero, along, one, 1 - along])], 1
+    )
     inner = torch.rand(100, 2, requires_grad=True)
 
     def misfit(points):
-        exact = (math.pi * points[:, 0]).sin() * (math.pi * points[:, 1]).sinh() / math.sinh(math.pi)
+        exact = (
+            (math.pi * points[:, 0]).sin() * (math.pi * points[:, 1]).sinh() / math.sinh(math.pi)
+        )
         return net(points)[:, 0] - exact
 
     def laplacian():
@@ -36,7 +40,9 @@ def laplace(constrain, steps, seed=0, lr=3e-3, decay=False):
     for _ in range(steps):
         descend(optimizer, lambda: laplacian().square().mean())
         schedule.step()
-    return misfit(torch.rand(2000, 2)).square().mean().sqrt().item() / 0.28, misfit(edge).square().mean().item()
+    return misfit(torch.rand(2000, 2)).square().mean().sqrt().item() / 0.28, misfit(
+        edge
+    ).square().mean().item()
 
 
 def autoencoder(make_optimizer, bound, steps, seed=0):
@@ -50,7 +56,9 @@ def autoencoder(make_optimizer, bound, steps, seed=0):
         mean, log_scale = encoder(batch).chunk(2, dim=1)
         posterior = torch.distributions.Normal(mean, log_scale.exp(), validate_args=False)
         divergence = (mean**2 + posterior.variance - 1) / 2 - log_scale
-        return divergence.sum(1).mean(), (decoder(posterior.rsample()) - batch).square().sum(1).mean()
+        return divergence.sum(1).mean(), (decoder(posterior.rsample()) - batch).square().sum(
+            1
+        ).mean()
 
     optimizer = make_optimizer([*encoder.parameters(), *decoder.parameters()])
     limit = optimizer.add_constraint(upper=bound, smoothing=0.95)
@@ -69,8 +77,12 @@ def acyclic_graph(bound_at, steps, seed=0):
     `bound_at` maps the share of the run that is done to an upper bound. None is the equality.
     """
     torch.manual_seed(seed)
-    size = 8
-    signs, sizes, present = torch.randn(size, size).sign(), torch.rand(size, size) + 0.7, torch.rand(size, size) < 0.35
+    size = 10
+    signs, sizes, present = (
+        torch.randn(size, size).sign(),
+        1.3 * torch.rand(size, size) + 0.7,
+        torch.rand(size, size) < 0.35,
+    )
     truth, off_diagonal = (signs * sizes * present).triu(1), 1 - torch.eye(size)
     samples = torch.linalg.solve(torch.eye(size) - truth, torch.randn(500, size), left=False)
     weights = torch.zeros(size, size, requires_grad=True)

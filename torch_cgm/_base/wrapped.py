@@ -16,7 +16,7 @@ from .._core.parameters import Field, Parameters, State, Workspace, copy_all_
 from . import metric
 from .base import Base, Undo, snapshot_of
 from .metric import StepScale
-from .response import Responses, write_measured
+from .response import write_measured
 
 
 class Wrapped(Base):
@@ -25,7 +25,7 @@ class Wrapped(Base):
         self.optimizer = optimizer
         # An optimizer sets up a parameter's state when it finds it empty, so extras lie apart.
         self._extras: dict[Tensor, State] = defaultdict(dict)
-        self._responses: Responses = {}
+        self._peak_step = 0.0
         stock = (
             c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torch.optim.")
         )
@@ -74,17 +74,17 @@ class Wrapped(Base):
             return metric.write_sgd(params, lrs, work)
         if read := metric.DIAGONALS.get(self._family):
             return metric.write_diagonal(read, self.state, params, lrs, work)
-        scale, self._responses = write_measured(self._responses, params, lrs, work)
+        scale, self._peak_step = write_measured(self._peak_step, params, lrs, work)
         return scale
 
     def snapshot(self, params: Parameters) -> Undo:
-        undo_state, responses = snapshot_of(self.state, params), self._responses
+        undo_state, peak_step = snapshot_of(self.state, params), self._peak_step
         # Some optimizers count their steps in their groups.
         groups = [dict(group) for group in params.groups]
 
         def undo() -> None:
             undo_state()
-            self._responses = responses
+            self._peak_step = peak_step
             for group, before in zip(params.groups, groups):
                 group.update(before)
 
@@ -94,10 +94,10 @@ class Wrapped(Base):
         self.optimizer.step()
 
     def save(self) -> Any:
-        return self._responses
+        return self._peak_step
 
     def load(self, saved: Any) -> None:
-        self._responses = saved or {}
+        self._peak_step = saved or 0.0
 
 
 def _check_steps_from_gradients(optimizer: Any) -> None:

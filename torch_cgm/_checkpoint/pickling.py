@@ -33,7 +33,9 @@ def describe(run: Run) -> dict[str, Any]:
             )
     if registry.options.process_group is not None:
         raise CGMError("A process group cannot be copied or pickled. Use state_dict().")
-    objects = {name: _objects(state, registry.handles[name]) for name, state in registry.states.items()}
+    objects = {
+        name: _objects(state, registry.handles[name]) for name, state in registry.states.items()
+    }
     removed = [
         _objects(state, handle) | {"name": state.name, "fn": None}
         for handle, state in registry.removed.items()

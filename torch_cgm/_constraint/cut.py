@@ -34,21 +34,19 @@ class Cut(NamedTuple):
         gradient = Gradients(np.zeros(1, dtype=int), rows.support, matrix, np.ones(1))
         return cls(weights, gradient, float(own @ values[rows.rows]))
 
-    def moved(self, values: ndarray, change: float = 0.0) -> Cut:
-        """Set against the rows' true `values`, and then moved by a step's `change`.
-
-        A convex row never lies under its model. One that does is not convex, and the cut retreats
-        by its error, so that it cannot hold the step at a point that is no solution.
-        """
+    def holds(self, values: ndarray, rounding: float) -> bool:
+        """A convex row never lies under its model. Any other could be held short of a solution."""
         used = self.weights != 0
-        exact = float(self.weights[used] @ values[used])
-        return self._replace(value=exact - abs(exact - self.value) + change)
+        return (
+            self.value <= self.weights[used] @ values[used] + rounding * np.abs(self.weights).sum()
+        )
 
-    def room(self, values: ndarray, lower: ndarray, upper: ndarray) -> float:
+    def room(self, lower: ndarray, upper: ndarray) -> float:
         """How far the model lies below its bound."""
         used = self.weights != 0
-        bounds = np.where(self.weights > 0, upper, lower)
-        return float(self.weights[used] @ bounds[used]) - self.moved(values).value
+        return (
+            float(self.weights[used] @ np.where(self.weights > 0, upper, lower)[used]) - self.value
+        )
 
     def scaled(self, factor: float) -> Cut:
         gradient = self.gradient._replace(matrix=self.gradient.matrix * factor)

@@ -111,6 +111,13 @@ class Estimate(NamedTuple):
         error = _standard_error(self.step_variance, memory) * repeats
         return error * (constants.STANDARD_ERRORS * fade)
 
+    def beyond_noise(self, missed: ndarray, memory: float) -> ndarray:
+        """The part of a violation that the estimate's own error cannot explain."""
+        if not memory:
+            return missed
+        noise = constants.STANDARD_ERRORS * _standard_error(self.step_variance, memory)
+        return excess(missed, -noise, noise)
+
     def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
         return np.minimum(upper - self.value, self.value - lower)
 

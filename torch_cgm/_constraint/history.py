@@ -54,6 +54,8 @@ class History(NamedTuple):
     """Whether the last step had other than exactly one sample."""
     renewal: tuple[int, int] = (-1, 0)
     """With `refresh`, the row renewed last and the step at which it was."""
+    highest_pace: float = 0.0
+    """In the watchdog's current window."""
     conflicts: int = 0
     """For how many steps running the QP could do nothing for a violated row."""
 

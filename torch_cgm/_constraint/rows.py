@@ -19,13 +19,13 @@ from .._core.options import Options
 from .._core.parameters import Parameters, Workspace
 from .._qp.dense import excess
 from .bounds import Shapes
+from .complaints import judge
 from .cut import Cut
 from .differentiator import Differentiator
 from .estimate import Estimate
 from .history import History, Report
 from .samples import Sample, SampleMean
 from .state import ConstraintState, Reading, Summary
-from .watchdog import WINDOW
 
 # From this size a new unsmoothed observation overwrites the last one instead of lying beside it.
 _OVERWRITE_BYTES = 2**20
@@ -215,15 +215,10 @@ class RowState(ConstraintState):
         estimate, (lower, upper) = history.estimate, self.limits(history.shape)
         missed = np.where(estimate.mass > 0, excess(estimate.value, lower, upper), 0.0)
         report = Report(estimate.value, missed, np.abs(estimate.slack(lower, upper)))
-        watchdog, complaint = (
-            history.watchdog.watch(history.steps, estimate.value, missed, lower, upper),
-            None,
-        )
-        if (history.steps + 1) % WINDOW == 0:
-            complaint = watchdog.complaint(estimate, history.trust, lower, upper)
-        history = history._replace(
-            report=report, watchdog=watchdog, cut=_usable_cut(history, lower, upper)
-        )
+        certain = estimate.beyond_noise(missed, self.smoothing)
+        watchdog = history.watchdog.watch(history.steps, estimate.value, certain, lower, upper)
+        history, complaint = judge(history._replace(report=report, watchdog=watchdog), lower, upper)
+        history = history._replace(cut=_usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
 
     def _merged(
@@ -359,4 +354,9 @@ def _usable_cut(history: History, lower: ndarray, upper: ndarray) -> Cut | None:
         return None
     bounds = np.where(cut.weights > 0, upper, lower)
     usable = (history.estimate.age == 0) & np.isfinite(bounds)
-    return cut if usable[cut.weights != 0].all() else None
+    rounding = 4 * torch.finfo(rows.matrix.dtype).eps * history.watchdog.peak.max()
+    return (
+        cut
+        if usable[cut.weights != 0].all() and cut.holds(history.estimate.value, rounding)
+        else None
+    )

@@ -1,4 +1,4 @@
-"""Notices a constraint that training is not meeting."""
+"""Keeps track of how long each row has been outside its bounds, and how far."""
 
 from __future__ import annotations
 
@@ -7,17 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .estimate import Estimate
-from .trust import Trust
-
 WINDOW = 200
-STALE_AFTER = 2000
 _LEVEL_MEMORY = 0.95
-_MOSTLY = 0.9
-_JUMP = 0.2
+MOSTLY = 0.9
 _SLOWEST_PROGRESS = 0.9
-# A bound nearer than this share of the parameters' length is met to rounding error.
-_ROUNDING = 1e-4
 # A violation counts from this share of its bound. A bound of zero has no size, so the largest value
 # seen stands in; an inequality can be met exactly, so it gets less of that.
 _TOLERANCE, _INEQUALITY_SHARE = 0.02, 0.05
@@ -70,55 +63,9 @@ class Watchdog(NamedTuple):
             peak=np.fmax(last.peak, np.abs(values)),
         )
 
-    def complaint(
-        self, estimate: Estimate, trust: Trust, lower: ndarray, upper: ndarray
-    ) -> str | None:
-        """What to tell the user at the end of a window, if it went badly."""
-        return (
-            self._degenerate(estimate, trust, lower == upper)
-            or self._unmet(self.scale(lower, upper, self.side))
-            or _unmeasured(estimate)
-        )
-
-    def _degenerate(self, estimate: Estimate, trust: Trust, equal: ndarray) -> str | None:
-        """A value that jumps by much of its distance from the bound, and yet never crosses."""
-        jumpy = (estimate.scatter > _JUMP * self.level) & (estimate.variance == 0)
-        one_sided = np.abs(self.side) >= _MOSTLY * WINDOW
-        if not (equal.any() and (equal & jumpy & one_sided & (trust.distance > _ROUNDING)).all()):
-            return None
-        return (
-            "keeps nearing its bound from one side only. Its gradient "
-            "seems to vanish there, so no multiplier exists, and training may stall far from the "
-            "optimum. Make it an inequality, and tighten a loose bound over the run"
-        )
-
-    def _unmet(self, scale: ndarray) -> str | None:
+    def stalled(self, lower: ndarray, upper: ndarray) -> ndarray:
+        """The rows that spent this window outside their bounds, and hardly gained."""
+        scale = self.scale(lower, upper, self.side)
         # In logarithms, so that a row many times over its bound must close in faster.
         before, after = (np.log1p(x / np.maximum(scale, 1e-300)) for x in (self.start, self.level))
-        failing = (self.outside >= _MOSTLY * WINDOW) & (after > _SLOWEST_PROGRESS * before)
-        if not failing.any():
-            return None
-        return (
-            f"has stayed violated for {WINDOW} steps with little progress, by up to "
-            f"{self.level[failing].max():.3g} (rows {_some(failing)}). Check that the bounds can "
-            "be met. Then decay lr, and set smoothing=0.95 if it is measured on batches"
-        )
-
-
-def _unmeasured(estimate: Estimate) -> str | None:
-    if (estimate.mass == 0).any():
-        return (
-            f"has rows that were masked in every observation ({_some(estimate.mass == 0)}), "
-            "so they are not enforced. Use batches that can measure them"
-        )
-    if (estimate.age > STALE_AFTER).any():
-        return (
-            f"has rows last measured over {STALE_AFTER} steps ago, so it is enforced on stale "
-            "data. Call observe() more often, or remove() the constraint"
-        )
-    return None
-
-
-def _some(rows: ndarray) -> str:
-    found = np.flatnonzero(rows)
-    return ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")
+        return (self.outside >= MOSTLY * WINDOW) & (after > _SLOWEST_PROGRESS * before)

@@ -17,6 +17,8 @@ FIELD_MEMORY = 0.999
 # both in ordinary steps.
 CORRECTION_LIMIT = 2.0
 MULTIPLIER_LIMIT = 10.0
+# The share of the parameters' length that a row may at first move between two measurements.
+REACH = 0.3
 # How the trust in a row changes when a limited move gains ground, and when it does not.
 TRUST_GROWTH = 1.5
 TRUST_SHRINKAGE = 0.5
@@ -41,6 +43,3 @@ MODEL_ERROR_SPAN = 3.0
 MARGIN_SPAN = 25.0
 STANDARD_ERRORS = 2.0
 GRADIENT_MEMORY = 0.8
-
-# The memory with which an unknown optimizer's metric is measured.
-RESPONSE_MEMORY = 0.9

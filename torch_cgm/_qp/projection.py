@@ -37,6 +37,8 @@ class Problem(NamedTuple):
     sets: Sequence[Interval | Budget]
     guess: ndarray
     settings: dense.Settings
+    rounding: float
+    """The rounding error of x, as a distance in the metric."""
 
 
 class Solution(NamedTuple):
@@ -66,6 +68,8 @@ def solve(problem: Problem, ridge: float = 0.0) -> Solution:
     """A `ridge` on the unit Gram matrix lets rows give way, and draws λ towards λ̄."""
     (lengths, drift, factor), held, (lower, upper) = problem.products, problem.held, problem.bounds
     if problem.sets and len(held):
+        # A row that a set implies disagrees with it by rounding error. This leaves it room.
+        lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
         given = problem.base_step, problem.metric, problem.jacobian, lengths, held, problem.sets
         point, shortfall = JointProblem(*given, problem.settings).solve(
             lower, upper, problem.guess, ridge

@@ -184,5 +184,5 @@ def _next_cut(
     fresh = Cut.of(block.gradients, solved * (model.lower < model.upper), values + reached)
     if not block.cut or not (multiplier := update.multipliers[block.rows.stop]):
         return fresh, solved
-    last = block.cut.moved(values, update.reached[block.rows.stop]).scaled(multiplier)
-    return last.plus(fresh), solved + last.weights
+    last = block.cut._replace(value=block.cut.value + update.reached[block.rows.stop])
+    return last.scaled(multiplier).plus(fresh), solved + multiplier * block.cut.weights

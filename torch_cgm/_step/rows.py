@@ -53,23 +53,26 @@ class Rows(NamedTuple):
     last_multipliers: ndarray
     model_error: ndarray
     margin: ndarray
+    innovation: ndarray
     trust: Trust
 
     @classmethod
     def stack(cls, models: dict[RowState, RowModel], pace: float) -> Rows:
-        blocks, tables, start = {}, [np.zeros((9 + len(Trust._fields), 0))], 0
+        blocks, tables, start = {}, [np.zeros((len(_COLUMNS) + len(Trust._fields), 0))], 0
         for state, model in models.items():
             if gradients := model.history.gradients:
                 blocks[state] = Block(gradients, model.history.cut, start)
                 tables.append(_table(state, model, gradients.rows, pace))
                 start = blocks[state].whole.stop
-        lower, upper, active, sampled, fresh, held, last, error, margin, *trust = np.hstack(tables)
-        flags = active > 0, sampled > 0, fresh > 0
-        return cls(blocks, lower, upper, *flags, held, last, error, margin, Trust(*trust))
+        table, count = np.hstack(tables), len(_COLUMNS)
+        columns = {name: row > 0 if name in _FLAGS else row for name, row in zip(_COLUMNS, table)}
+        return cls(blocks=blocks, trust=Trust(*table[count:]), **columns)
 
     @property
     def violation(self) -> ndarray:
-        return np.maximum(-np.minimum(self.above_lower, self.below_upper), 0.0)
+        """Of the last measurement. An estimate follows the linear model, so it cannot judge it."""
+        room = np.minimum(self.above_lower + self.innovation, self.below_upper - self.innovation)
+        return np.maximum(-room, 0.0)
 
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
         """Bounds on J·Δ: remove the share κ of a violation, or use up that share of a slack.
@@ -105,27 +108,30 @@ class Rows(NamedTuple):
         return [state for state, block in self.blocks.items() if chosen[block.whole].any()]
 
 
+_COLUMNS = Rows._fields[1:-1]
+_FLAGS = ("active", "sampled", "fresh")
+
+
 def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
     """The fields of `Rows` for one block, one above the other."""
-    history, estimate, count = model.history, model.history.estimate, len(model.lower)
-    error = estimate.expected_error(state.smoothing, pace)
-    columns = [
-        estimate.value - model.lower,
-        model.upper - estimate.value,
-        model.active,
-        np.full(count, state.smoothing > 0),
-        estimate.age == 0,
-        history.multipliers.held,
-        history.multipliers.solved,
-        error,
-        estimate.margin(state.smoothing, pace, history.steps),
-        *history.trust,
-    ]
-    table = np.array(columns)
+    history, estimate = model.history, model.history.estimate
+    columns = {
+        "above_lower": estimate.value - model.lower,
+        "below_upper": model.upper - estimate.value,
+        "active": model.active,
+        "sampled": np.full(len(model.lower), state.smoothing > 0),
+        "fresh": estimate.age == 0,
+        "held": history.multipliers.held,
+        "last_multipliers": history.multipliers.solved,
+        "model_error": estimate.expected_error(state.smoothing, pace),
+        "margin": estimate.margin(state.smoothing, pace, history.steps),
+        "innovation": estimate.innovation,
+    }
+    table = np.array([*(columns[name] for name in _COLUMNS), *history.trust])
     if not (cut := history.cut):
         return table[:, rows]
+    room = cut.room(model.lower, model.upper)
+    own = {"above_lower": np.inf, "below_upper": room, "active": 1.0, "fresh": 1.0}
     # The cut is trusted as far as the row that weighs most in it.
-    trust = table[9:, np.abs(cut.weights).argmax()]
-    room = cut.room(estimate.value, model.lower, model.upper)
-    own = [np.inf, room, True, False, True, 0.0, 0.0, 0.0, 0.0, *trust]
-    return np.column_stack([table[:, rows], own])
+    trust = table[len(_COLUMNS) :, np.abs(cut.weights).argmax()]
+    return np.column_stack([table[:, rows], [*(own.get(name, 0.0) for name in _COLUMNS), *trust]])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from numpy import ndarray
 
 from .._base.base import Base
@@ -62,6 +63,7 @@ def solve_step(
         sets=[limit for limits in sets.values() for limit in limits],
         guess=rows.last_multipliers,
         settings=dense.Settings(options.solver, gap),
+        rounding=torch.finfo(u.dtype).eps * touched.span * scale.stiffness**0.5 / 4,
     )
     solution = solve_stably(problem, region.radius, scale.stiffness)
 

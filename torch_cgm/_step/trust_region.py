@@ -37,7 +37,10 @@ def limit_restoring(
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / slope
     violation = rows.violation
     trust = rows.trust.measured(rows.fresh, violation, violation / slope / touched.span)
-    left = np.maximum(trust.level * (factor * constants.KAPPA * touched.span) - trust.spent, 0.0)
+    # A smoothed row hears of a bad move late, so where no step length limits it, it starts small.
+    cautious = rows.sampled & (scale.ordinary is None)
+    reach = np.where(cautious, constants.LEAST_REACH, constants.REACH) * (factor * touched.span)
+    left = np.maximum(trust.level * reach - trust.spent, 0.0)
     if scale.ordinary is None:
         least = factor * min(scale.taken, constants.LEAST_REACH * touched.span)
         free = touched.held.length / scale.stiffness if scale.stiffness else 0.0

@@ -1,0 +1,84 @@
+"""What to tell the user of a constraint that training is not meeting."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+
+from .estimate import Estimate
+from .history import History
+from .watchdog import MOSTLY, WINDOW, Watchdog
+
+STALE_AFTER = 2000
+# Shares of the starting lr at which a decay has had its chance to help, and is over.
+_DECAYED, _SPENT = 0.25, 0.01
+_FALLING = 0.9
+_JUMP = 0.2
+# A bound within these shares of the parameters' length is all but met, and not by rounding error.
+_NEAR = 1e-4, 0.03
+
+
+def judge(history: History, lower: ndarray, upper: ndarray) -> tuple[History, str | None]:
+    """The history must include this step's measurements."""
+    watchdog, pace, steps = history.watchdog, history.pace, history.steps % WINDOW + 1
+    highest = max(history.highest_pace, pace) if history.steps else 0.0
+    falling = pace < _FALLING * highest
+    if steps < WINDOW:
+        ending = falling and pace < _SPENT and steps >= WINDOW // 10
+        complaint = _unmet(watchdog, watchdog.outside >= steps) if ending else None
+        return history._replace(highest_pace=highest), complaint
+    complaint = (
+        _degenerate(history, lower == upper)
+        or (
+            None
+            if falling and pace > _DECAYED
+            else _unmet(watchdog, watchdog.stalled(lower, upper))
+        )
+        or _unmeasured(history.estimate)
+    )
+    return history._replace(highest_pace=pace), complaint
+
+
+def _degenerate(history: History, equal: ndarray) -> str | None:
+    """An exact value that jumps by much of its distance from the bound, and yet never crosses."""
+    estimate, watchdog = history.estimate, history.watchdog
+    jumpy = (estimate.scatter > _JUMP * watchdog.level) & (estimate.variance == 0)
+    one_sided = np.abs(watchdog.side) >= MOSTLY * WINDOW
+    near = (history.trust.distance > _NEAR[0]) & (history.trust.distance < _NEAR[1])
+    failing = equal & jumpy & one_sided & near
+    if history.irregular or not (len(failing) and failing.all()):
+        return None
+    return (
+        "keeps nearing its bound from one side only. Its gradient seems to vanish there, so no "
+        "multiplier exists, and training may stall far from the optimum. Make it an inequality, "
+        "and tighten a loose bound over the run"
+    )
+
+
+def _unmet(watchdog: Watchdog, rows: ndarray) -> str | None:
+    if not rows.any():
+        return None
+    return (
+        "has stayed violated with little progress, by up to "
+        f"{watchdog.level[rows].max():.3g} (rows {_some(rows)}). Check that the bounds can be "
+        "met. If they can, decay lr, or raise it if the violation is falling slowly"
+    )
+
+
+def _unmeasured(estimate: Estimate) -> str | None:
+    if (estimate.mass == 0).any():
+        return (
+            f"has rows that were masked in every observation ({_some(estimate.mass == 0)}), "
+            "so they are not enforced. Use batches that can measure them"
+        )
+    if (estimate.age > STALE_AFTER).any():
+        return (
+            f"has rows last measured over {STALE_AFTER} steps ago, so it is enforced on stale "
+            "data. Call observe() more often, or remove() the constraint"
+        )
+    return None
+
+
+def _some(rows: ndarray) -> str:
+    found = np.flatnonzero(rows)
+    return ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")
