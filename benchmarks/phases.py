@@ -8,6 +8,9 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
+
+from benchmarks.timing import Action
+from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import Constraint
 from torch_cgm._base.builtin import Builtin, BuiltinAdamW, BuiltinSGD
 from torch_cgm._constraint.differentiator import Differentiator

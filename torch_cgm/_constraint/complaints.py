@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from .._core.options import Options
 from .estimate import Estimate
 from .history import History
 from .watchdog import MOSTLY, WINDOW, Watchdog
@@ -18,25 +19,24 @@ _JUMP = 0.2
 _NEAR = 1e-4, 0.03
 
 
-def judge(history: History, lower: ndarray, upper: ndarray) -> tuple[History, str | None]:
+def judge(
+    history: History, lower: ndarray, upper: ndarray, options: Options
+) -> tuple[History, str | None]:
     """The history must include this step's measurements."""
     watchdog, pace, steps = history.watchdog, history.pace, history.steps % WINDOW + 1
     highest = max(history.highest_pace, pace) if history.steps else 0.0
-    falling = pace < _FALLING * highest
-    if steps < WINDOW:
-        ending = falling and pace < _SPENT and steps >= WINDOW // 10
-        complaint = _unmet(watchdog, watchdog.outside >= steps) if ending else None
-        return history._replace(highest_pace=highest), complaint
-    complaint = (
-        _degenerate(history, lower == upper)
-        or (
-            None
-            if falling and pace > _DECAYED
-            else _unmet(watchdog, watchdog.stalled(lower, upper))
-        )
-        or _unmeasured(history.estimate)
-    )
-    return history._replace(highest_pace=pace), complaint
+    # The theorems' schedules and adaptive steps lower lr without coming to an end.
+    falling = pace < _FALLING * highest and options.learns
+    complaint = None
+    if steps == WINDOW:
+        highest, complaint = pace, _degenerate(history, lower == upper)
+        if not (complaint or (falling and pace > _DECAYED)):
+            complaint = _unmet(watchdog, watchdog.stalled(lower, upper))
+    elif steps == 1 and history.steps:
+        complaint = _unmeasured(history.estimate)
+    elif falling and pace < _SPENT and steps >= WINDOW // 10:
+        complaint = _unmet(watchdog, watchdog.outside >= steps)
+    return history._replace(highest_pace=highest), complaint
 
 
 def _degenerate(history: History, equal: ndarray) -> str | None:

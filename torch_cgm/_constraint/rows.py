@@ -217,7 +217,9 @@ class RowState(ConstraintState):
         report = Report(estimate.value, missed, np.abs(estimate.slack(lower, upper)))
         certain = estimate.beyond_noise(missed, self.smoothing)
         watchdog = history.watchdog.watch(history.steps, estimate.value, certain, lower, upper)
-        history, complaint = judge(history._replace(report=report, watchdog=watchdog), lower, upper)
+        history, complaint = judge(
+            history._replace(report=report, watchdog=watchdog), lower, upper, options
+        )
         history = history._replace(cut=_usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
 

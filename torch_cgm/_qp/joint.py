@@ -77,14 +77,13 @@ class JointProblem:
             guess = np.zeros_like(guess)
         point = self._converge(guess, lower, upper, size)
         unmet = np.abs(dense.excess(point.reached, lower, upper))
-        if (unmet > 2 * self.tolerance * size * self.lengths).any():
-            # Rows that disagree, if only by rounding, get huge multipliers that cancel. Ask again
-            # for what can be reached.
+        unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
+        if unmet.any():
+            # The multipliers are huge and cancel. Ask again for what can be reached.
             margin = 1e-9 * size * self.lengths
             lower = np.minimum(lower, point.reached - margin)
             upper = np.maximum(upper, point.reached + margin)
             point = self._converge(np.zeros_like(guess), lower, upper, size)
-        unmet[unmet <= dense.CONFLICT_TOLERANCE * size * self.lengths] = 0
         return self._revisited(point), unmet + stuck
 
     def _revisited(self, point: Point) -> Point:
