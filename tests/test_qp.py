@@ -27,7 +27,7 @@ from tests.support import (
     untouched,
     within,
 )
-from torch_cgm import CGM, CGMWarning, SolverError
+from torch_cgm import CGM, Box, CGMWarning, SolverError
 from torch_cgm._qp import backends, dense
 from torch_cgm._qp.jacobian import Jacobian
 
@@ -258,6 +258,19 @@ def test_with_no_right_answer_the_step_is_refused():
     with mock.patch.dict(backends.BACKENDS, wrong), untouched(optimizer):  # noqa: SIM117
         with pytest.raises(SolverError):
             step_along(optimizer, params, problem.field)
+
+
+@pytest.mark.parametrize("boxed", [False, True])
+def test_on_defaults_training_goes_on_to_the_solution_without_a_solver(boxed):
+    x = parameter([0.0, 0.0, 0.0])
+    optimizer = CGM([x], lr=0.2)
+    add_linear(optimizer, [x], [[1, 1, 0], [0, 1, 1]], [1.0, 2.0], [1.0, 2.0])
+    if boxed:
+        optimizer.add_constraint(Box(x, lower=0.5))
+    with mock.patch.dict(backends.BACKENDS, dict.fromkeys(backends.BACKENDS, lambda *_: None)):
+        for _ in range(400):
+            step_along(optimizer, [x], array(x))
+    assert_close(x, [0.5, 0.5, 1.5] if boxed else [0, 1, 1], 1e-2)
 
 
 @seeded(15)

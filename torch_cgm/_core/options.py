@@ -74,6 +74,11 @@ class Options:
         return self.restore_limit or (math.inf if self.is_paper else 1.0)
 
     @property
+    def is_strict(self) -> bool:
+        """Whether the user asked for the exact QP, so that a step must raise without its answer."""
+        return self.solver != "auto" or self.restore_factor == math.inf or self.adaptive
+
+    @property
     def looks_ahead(self) -> bool:
         """Whether a step evaluates the closure at trial points."""
         return self.adaptive or self.method == "extragradient"

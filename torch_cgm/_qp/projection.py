@@ -81,6 +81,20 @@ def solve(problem: Problem, ridge: float = 0.0) -> Solution:
     return Solution(*dense.solve(factor, lower - free_drift, upper - free_drift, problem.settings))
 
 
+def solve_roughly(problem: Problem) -> Solution:
+    """One proximal gradient step on the dual, from λ̄. It needs no solver, and cannot overshoot."""
+    (lengths, drift, _), held = problem.products, problem.held
+    curvature = len(held) * np.where(lengths > 0, lengths * lengths, 1.0)
+    multipliers = dense.excess(drift + curvature * held, *problem.bounds) / curvature
+    if not problem.sets:
+        return Solution(multipliers, 0 * held)
+    force = problem.jacobian.combine(multipliers - held, torch.empty_like(problem.base_step))
+    step = problem.base_step - problem.metric * force
+    for limit in problem.sets:
+        limit.project_(step, problem.metric)
+    return Solution(multipliers, 0 * held, step)
+
+
 def force_of(problem: Problem, change: ndarray, out: Tensor) -> Tensor:
     """Write Jᵀ·change to `out`, in float64 where the rows' terms nearly cancel."""
     lengths, _, factor = problem.products

@@ -55,11 +55,10 @@ def undone(base: Base, params: Parameters) -> Iterator[None]:
 
 @contextmanager
 def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iterator[None]:
-    """Input has been checked, so only a solver can fail, or a warning that is made an error."""
+    """Input has been checked, so only a strict solve can fail, or a warning made an error."""
     params, count = point.params, len(point.rows.held)
-    closed_form = not count or (count == 1 and point.options.solver == "auto" and not point.sets)
     streak = max((model.history.conflicts for model in point.models.values()), default=0)
-    if closed_form and streak + 1 < _patience(point):
+    if not (count and (point.options.is_strict or streak + 1 >= _patience(point))):
         yield
         return
     undo = base.snapshot(params)

@@ -98,14 +98,15 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisat
     jacobian = Jacobian(blocks, work.layout.width, shards)
 
     position, span = None, run.progress.span
-    if point.sets or options.looks_ahead or (blocks and not span):
+    if point.sets or options.looks_ahead:
         position = work.read_position(params).all
     if point.sets and position is not None:
         with params.ranks.together("checking the parameters"):
             for state in point.sets:
                 state.check_finite(params, work.layout, position)
-    if blocks and not span and position is not None:
-        span = max(float(params.ranks.norm(position)), 1.0)
+    if blocks and not span:
+        lengths = [torch.linalg.vector_norm(p, dtype=params.dtype) for p in work.parameters(params)]
+        span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
 
     force, of_sets = work.force.all, extras.held_set_force(run.base, point.sets, params, work)
     if of_sets is not None:

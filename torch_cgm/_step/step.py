@@ -65,7 +65,7 @@ def solve_step(
         settings=dense.Settings(options.solver, gap),
         rounding=torch.finfo(u.dtype).eps * touched.span * scale.stiffness**0.5 / 4,
     )
-    solution = solve_stably(problem, region.radius, scale.stiffness)
+    solution = solve_stably(problem, region.radius, scale.stiffness, options.is_strict)
 
     corrected = update.correct_(point, touched, field, problem, solution, sets, region.radius)
     return Move(corrected, region.bounds, products.lengths, solution.shortfall, region.trust)

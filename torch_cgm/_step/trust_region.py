@@ -11,6 +11,7 @@ from numpy import ndarray
 from .._base.metric import StepScale
 from .._constraint.trust import Trust
 from .._core import constants
+from .._core.errors import SolverError
 from .._qp import dense, projection
 from .._qp.projection import Problem, Range, Solution
 from .linearisation import Touched
@@ -58,7 +59,17 @@ def limit_restoring(
     return Region((lower, upper), radius, trust.moved(wanted, allowed, left))
 
 
-def solve_stably(problem: Problem, radius: float, stiffness: float) -> Solution:
+def solve_stably(problem: Problem, radius: float, stiffness: float, strict: bool) -> Solution:
+    """The base optimizer has stepped by now, so unless `strict`, there is always an answer."""
+    try:
+        return _solve_stably(problem, radius, stiffness)
+    except SolverError:
+        if strict:
+            raise
+        return projection.solve_roughly(problem)
+
+
+def _solve_stably(problem: Problem, radius: float, stiffness: float) -> Solution:
     """Rows that nearly repeat one another get huge multipliers that cancel. Then soften them.
 
     As in stabilised SQP, the ridge is in proportion to the residual, so it fades at a solution.
