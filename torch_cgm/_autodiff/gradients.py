@@ -66,7 +66,7 @@ class Gradients(NamedTuple):
         for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
             add_rows_(work.force.all[start:stop], shares, part)
 
-    def matching(
+    def matched_(
         self, product: Gradients, weights: ndarray, rate: float, params: Parameters
     ) -> Gradients:
         """A secant update: shift the weighted rows alike, so that Jᵀ·weights nears `product`."""
@@ -75,7 +75,7 @@ class Gradients(NamedTuple):
         error = product.over(support, params)[0].clone()
         add_rows_(error, torch.from_numpy(-own).to(matrix), matrix)
         shares = torch.from_numpy(np.sign(own) * (rate / np.abs(own).sum())).to(matrix)
-        return self._replace(support=support, matrix=torch.addcmul(matrix, shares[:, None], error))
+        return self._replace(support=support, matrix=matrix.addr_(shares, error))
 
     def only(self, wanted: ndarray) -> Gradients | None:
         kept = np.flatnonzero(wanted[self.rows])

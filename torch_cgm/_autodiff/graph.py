@@ -92,7 +92,7 @@ class Graph:
                 for place, row_weights in zip(places[part], weights):
                     self.vjp(row_weights, support, out[place])
 
-    def vjp(self, weights: ndarray, support: Sequence[int], out: Tensor) -> Tensor:
+    def vjp(self, weights: ndarray | Tensor, support: Sequence[int], out: Tensor) -> Tensor:
         """Write Σ weights·∇output to the flat vector `out`."""
         try:
             return self._product(weights, support, out)
@@ -121,12 +121,15 @@ class Graph:
             out[places] = block
         return True
 
-    def _product(self, weights: ndarray, support: Sequence[int], out: Tensor) -> Tensor:
+    def _product(self, weights: ndarray | Tensor, support: Sequence[int], out: Tensor) -> Tensor:
         if not self.output.requires_grad:
             return out.zero_()
         lead = weights.shape[:-1]
         for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
-            cotangent = torch.from_numpy(weights * scale).to(self.output)
+            scaled = weights * scale
+            cotangent = (scaled if isinstance(scaled, Tensor) else torch.from_numpy(scaled)).to(
+                self.output
+            )
             silenced = self._masked_rows_silenced() if self.has_undefined_rows else nullcontext()
             with _without_autocast(out.device), silenced:
                 grads = self._differentiate(cotangent, support)

@@ -38,8 +38,13 @@ class Base(ABC):
         """
 
     @abstractmethod
-    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
-        """Write the metric P of the step just taken to the workspace."""
+    def write_metric(
+        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+    ) -> StepScale:
+        """Write the metric P of the step just taken to the workspace.
+
+        No root of a second moment counts as less than the share `least_root` of their mean.
+        """
 
     @abstractmethod
     def snapshot(self, params: Parameters) -> Undo:

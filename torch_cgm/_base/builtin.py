@@ -125,7 +125,9 @@ class BuiltinSGD(Builtin):
             maximize=False,
         )
 
-    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
+    def write_metric(
+        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+    ) -> StepScale:
         return metric.write_sgd(params, lrs, work)
 
 
@@ -163,5 +165,7 @@ class BuiltinAdamW(Builtin):
             maximize=False,
         )
 
-    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
-        return metric.write_diagonal(metric.adam, self.state, params, lrs, work)
+    def write_metric(
+        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+    ) -> StepScale:
+        return metric.write_diagonal(metric.adam, self.state, params, lrs, work, least_root)

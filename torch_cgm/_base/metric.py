@@ -81,7 +81,12 @@ DIAGONALS: dict[str, ReadDiagonal] = {
 
 
 def write_diagonal(
-    read: ReadDiagonal, states: Any, params: Parameters, lrs: Sequence[float], work: Workspace
+    read: ReadDiagonal,
+    states: Any,
+    params: Parameters,
+    lrs: Sequence[float],
+    work: Workspace,
+    least_root: float,
 ) -> StepScale:
     metric, diagonals = work.metric, {}
     for index in filter(params.can_move, metric.of):
@@ -96,8 +101,11 @@ def write_diagonal(
     counts = {index: params.tensors[index].numel() for index in diagonals}
     total, square = _read(params, roots.sum(), work.step.all)
     typical = max(total / max(sum(counts.values()), 1), torch.finfo(roots.dtype).tiny ** 0.5)
-    # A coordinate with no moment yet would get lr / eps, and take the whole correction.
-    roots.add_(torch.eq(roots, 0, out=work.force.all), alpha=typical)
+    if least_root:
+        roots.clamp_(min=least_root * typical)
+    else:
+        # A coordinate with no moment yet would get lr / eps, and take the whole correction.
+        roots.add_(torch.eq(roots, 0, out=work.force.all), alpha=typical)
     offsets, sizes = dict.fromkeys(metric.of, 0.0), dict.fromkeys(metric.of, 0.0)
     length = energy = 0.0
     for index, diagonal in diagonals.items():

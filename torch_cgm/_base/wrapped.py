@@ -69,11 +69,13 @@ class Wrapped(Base):
         # A copy, because an optimizer may change or keep the gradient that it is given.
         return laid_out_like(param, part)
 
-    def write_metric(self, params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
+    def write_metric(
+        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+    ) -> StepScale:
         if self._family == "SGD":
             return metric.write_sgd(params, lrs, work)
         if read := metric.DIAGONALS.get(self._family):
-            return metric.write_diagonal(read, self.state, params, lrs, work)
+            return metric.write_diagonal(read, self.state, params, lrs, work, least_root)
         scale, self._peak_step = write_measured(self._peak_step, params, lrs, work)
         return scale
 

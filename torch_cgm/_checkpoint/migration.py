@@ -20,6 +20,8 @@ from .._constraint.bounds import Bounds
 from .._constraint.closures import Ball, SmoothMax
 from .._constraint.handle import Constraint
 from .._constraint.history import History
+from .._constraint.routes import Route
+from .._constraint.saving import pack_values
 from .._core import errors
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters
@@ -47,13 +49,17 @@ def _run_from_1(run: dict[str, Any]) -> dict[str, Any]:
     progress = dict(run["progress"])
     progress["span"] = progress.pop("restraint")["span"]
     del progress["gram"]
-    constraints = {
-        name: saved | {"history": _history_from_1(saved["history"])}
-        if saved.get("history")
-        else saved
-        for name, saved in run["constraints"].items()
-    }
+    constraints = {name: _constraint_from_1(saved) for name, saved in run["constraints"].items()}
     return {"progress": progress, "base": None, "constraints": constraints}
+
+
+def _constraint_from_1(saved: dict[str, Any]) -> dict[str, Any]:
+    if "history" not in saved:
+        return saved
+    history = saved["history"] and _history_from_1(
+        saved["history"], saved["smoothing"], saved["refresh"]
+    )
+    return saved | {"jacobian": "auto", "rows": None, "history": history}
 
 
 _RENAMED = {
@@ -64,8 +70,10 @@ _RENAMED = {
 }
 
 
-def _history_from_1(old: dict[str, Any]) -> dict[str, Any]:
-    new = History.new(tuple(old["shape"])).as_plain_data()
+def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict[str, Any]:
+    new = pack_values(
+        History.new(tuple(old["shape"]), smoothing)._replace(route=Route(refresh=refresh))
+    )
     estimate = {_RENAMED.get(name, name): array for name, array in old["estimate"].items()}
     new["multipliers"]["solved"] = estimate.pop("multiplier")
     violation = old["report"]["excess"].abs()

@@ -7,6 +7,8 @@ import inspect
 from typing import Any
 
 from .._constraint.handle import Constraint
+from .._constraint.registry import new_row_state
+from .._constraint.routes import Settings
 from .._constraint.rows import RowState
 from .._constraint.set_states import BoxState, Outcome, SetState, SimplexState
 from .._constraint.sets import Box, Simplex
@@ -63,7 +65,7 @@ def rebuild(described: dict[str, Any], run: Run) -> None:
         return registry.attach(state, objects["handle"])
 
     for objects in described.get("removed", []):
-        attach(RowState(objects["name"], None, 0.0, 1), objects).remove()
+        attach(RowState(objects["name"], None, Settings()), objects).remove()
     for name, saved in own["run"]["constraints"].items():
         objects = described["objects"][name]
         attach(_new_state(name, saved, objects, registry.parameters()), objects)
@@ -77,7 +79,9 @@ def _new_state(
     name: str, saved: dict[str, Any], objects: dict[str, Any], params: Parameters
 ) -> ConstraintState:
     if saved["kind"] in ("closure", "observed"):
-        return RowState(name, objects["fn"], saved["smoothing"], saved["refresh"])
+        return new_row_state(
+            name, objects["fn"], Settings(*map(saved.__getitem__, Settings._fields))
+        )
     tensors = [params.tensors[index] for index in saved["parameters"]]
     if saved["kind"] == "box":
         return BoxState(name, params, Box(tensors, objects["lower"], objects["upper"]))

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constraint.history import saved_sizes
 from .._constraint.registry import Registry
+from .._constraint.saving import saved_sizes
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters, State, working_dtype
 from .._step.progress import Progress, Run

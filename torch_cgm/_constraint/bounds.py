@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -22,6 +23,7 @@ class Bounds:
         self.lower: Bound = None
         self.upper: Bound = None
         self._revision = 0
+        self._digest: tuple[object, int] = None, 0
 
     def assign(self, lower: Bound, upper: Bound, shapes: Shapes) -> None:
         self._check(lower, upper, shapes)
@@ -32,6 +34,13 @@ class Bounds:
         """Changes when a bound is replaced or a tensor bound is updated in place."""
         bounds = self.lower, self.upper
         return self._revision, *(b._version for b in bounds if isinstance(b, Tensor))
+
+    def digest(self) -> int:
+        """Equal on ranks that were given the same bounds."""
+        if self._digest[0] != (version := self.version()):
+            both = torch.stack(torch.broadcast_tensors(*self.checked([])))
+            self._digest = version, zlib.crc32(both.numpy().tobytes())
+        return self._digest[1]
 
     def checked(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
         """Both as float64 tensors on the host, which broadcast to each of the shapes."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from .._core.arrays import Array, moved, namespace
 from .._core.options import Options
 from .estimate import Estimate
 from .history import History
@@ -19,20 +20,42 @@ _JUMP = 0.2
 _NEAR = 1e-4, 0.03
 
 
-def judge(
-    history: History, lower: ndarray, upper: ndarray, options: Options
+def watched(
+    history: History, lower: Array, upper: Array, options: Options, by_row: bool
 ) -> tuple[History, str | None]:
-    """The history must include this step's measurements."""
+    """Show the watchdog this step's measurements, which the history must include.
+
+    Unless it can follow the rows one by one, it follows whichever is worst.
+    """
+    value, missed = (
+        history.estimate.value,
+        history.estimate.beyond_noise(history.report.excess, history.smoothing),
+    )
+    if not len(value):
+        return history, None
+    if history.route.is_free or not by_row:
+        xp, worst = namespace(value), abs(missed).argmax()
+        table = [xp.nan_to_num(abs(value)).max(), missed[worst], lower[worst], upper[worst]]
+        value, missed, lower, upper = moved(xp.stack(table), None)[:, None]
+    watchdog = history.watchdog.watch(history.steps, value, missed, lower, upper)
+    return _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
+
+
+def _judge(
+    history: History, lower: ndarray, upper: ndarray, options: Options, by_row: bool
+) -> tuple[History, str | None]:
     watchdog, pace, steps = history.watchdog, history.pace, history.steps % WINDOW + 1
     highest = max(history.highest_pace, pace) if history.steps else 0.0
     # The theorems' schedules and adaptive steps lower lr without coming to an end.
     falling = pace < _FALLING * highest and options.learns
     complaint = None
     if steps == WINDOW:
-        highest, complaint = pace, _degenerate(history, lower == upper)
+        highest = pace
+        if by_row and not history.route.is_free:
+            complaint = _degenerate(history, lower == upper)
         if not (complaint or (falling and pace > _DECAYED)):
             complaint = _unmet(watchdog, watchdog.stalled(lower, upper))
-    elif steps == 1 and history.steps:
+    elif steps == 1 and history.steps and by_row:
         complaint = _unmeasured(history.estimate)
     elif falling and pace < _SPENT and steps >= WINDOW // 10:
         complaint = _unmet(watchdog, watchdog.outside >= steps)
@@ -58,9 +81,10 @@ def _degenerate(history: History, equal: ndarray) -> str | None:
 def _unmet(watchdog: Watchdog, rows: ndarray) -> str | None:
     if not rows.any():
         return None
+    which = f" (rows {_some(rows)})" if len(rows) > 1 else ""
     return (
         "has stayed violated with little progress, by up to "
-        f"{watchdog.level[rows].max():.3g} (rows {_some(rows)}). Check that the bounds can be "
+        f"{watchdog.level[rows].max():.3g}{which}. Check that the bounds can be "
         "met. If they can, decay lr, or raise it if the violation is falling slowly"
     )
 
@@ -79,6 +103,6 @@ def _unmeasured(estimate: Estimate) -> str | None:
     return None
 
 
-def _some(rows: ndarray) -> str:
-    found = np.flatnonzero(rows)
+def _some(rows: Array) -> str:
+    found = np.flatnonzero(moved(rows, None))
     return ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +13,19 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._autodiff.graph import Graph
-from .._core.errors import CGMError, ConstraintError
+from .._core.errors import CGMError, CGMWarning, ConstraintError
 from .._core.parameters import Parameters
 from .samples import Sample
+
+# A dense step with more rows than this, or more multiplications in its Gram matrix, takes seconds.
+_SLOW_ROWS, _SLOW_PRODUCTS = 1024, 5e10
+
+
+class Traced(NamedTuple):
+    sample: Sample
+    graph: Graph
+    support: tuple[int, ...]
+    """The parameters that the sample or the earlier gradients touch."""
 
 
 class Differentiator:
@@ -24,13 +36,17 @@ class Differentiator:
         self.stored_bytes = 0
         self.checked = False
         """Whether the constraint has been seen to depend on the parameters."""
+        self.width = 0
+        """How many parameters it was last seen to depend on, over all shards."""
+        self.passes = 0
+        """Backward passes since the last step."""
         self._batching = True
+        self._warned = False
         self._float16 = False
 
     def trace(
         self, sample: Sample, params: Parameters, earlier: Iterable[Gradients | None], scaled: bool
-    ) -> tuple[Graph, tuple[int, ...]]:
-        """The sample's graph, and the parameters that it or the earlier gradients touch."""
+    ) -> Traced:
         graph = Graph(self.name, sample.output, params)
         graph.batching = self._batching
         if not self.checked:
@@ -54,7 +70,9 @@ class Differentiator:
             params.ranks.check_replicas([params.tensors[index] for index in support])
         self.checked = True
         others = (index for gradients in earlier if gradients for index in gradients.support)
-        return graph, tuple(sorted({*support, *others}))
+        support = tuple(sorted({*support, *others}))
+        self.width = sum(params.tensors[index].numel() for index in support)
+        return Traced(sample, graph, support)
 
     def _check_layout(self, graph: Graph, support: list[int], sample: Sample) -> None:
         params = graph.params
@@ -69,63 +87,94 @@ class Differentiator:
                 "rank must give it the same mask and weight. Drop them, or use a closure."
             )
 
-    def rows(
-        self,
-        graph: Graph,
-        support: tuple[int, ...],
-        sample: Sample,
-        kept: ndarray,
-        fresh: ndarray,
-        free_bytes: float,
-    ) -> Gradients:
+    def rows(self, traced: Traced, kept: ndarray, fresh: ndarray, free_bytes: float) -> Gradients:
         """Room for the `kept` rows, with the `fresh` ones differentiated."""
+        sample, graph, support = traced
         rows = np.flatnonzero(kept)
         places = np.flatnonzero(fresh[rows])
         ranks = graph.params.ranks
         with ranks.together(f"allocating for constraint {self.name!r}"):
-            matrix = self._allocate(len(rows), support, graph.params, free_bytes)
+            self._check_size(len(rows), _width(support, graph.params), graph.params, free_bytes)
+            matrix = self._allocate(
+                len(rows), _width(support, graph.params), graph.params.dtype, graph.params.device
+            )
         with ranks.together(f"differentiating constraint {self.name!r}"):
             graph.fill_rows(matrix, places, rows[places], sample.share[rows[places]], support)
         self._batching = graph.batching
+        self.passes += len(places)
         if len(places) < len(rows):
             matrix[np.flatnonzero(~fresh[rows])] = 0
         return Gradients(rows, support, matrix, np.where(fresh, sample.weight, 0.0)[rows])
 
-    def vjp(
-        self,
-        graph: Graph,
-        support: tuple[int, ...],
-        sample: Sample,
-        weights: ndarray,
-        earlier: Gradients | None,
-    ) -> Gradients:
+    def vjp(self, traced: Traced, weights: ndarray, earlier: Gradients | None) -> Gradients:
         """Jᵀ·weights as a single row, averaged with that of the step's earlier samples."""
+        sample, graph, support = traced
         params = graph.params
         out = torch.empty((1, _width(support, params)), dtype=params.dtype, device=params.device)
         with params.ranks.together(f"differentiating constraint {self.name!r}"):
             graph.vjp(weights * sample.share, support, out[0])
+        self.passes += 1
         product = Gradients(np.zeros(1, dtype=int), support, out, np.ones(1))
         return product.absorb(earlier, earlier.mass, params) if earlier else product
 
-    def _allocate(
-        self, height: int, support: tuple[int, ...], params: Parameters, free_bytes: float
-    ) -> Tensor:
-        width = _width(support, params)
+    def weighted(self, traced: Traced, weights: Tensor, last: Gradients | None = None) -> Gradients:
+        """Jᵀw for each row w of `weights`. If the `last` one is given, it takes no pass."""
+        sample, graph, support = traced
+        params, count = graph.params, len(weights)
+        matrix = self._allocate(count, _width(support, params), params.dtype, params.device)
+        *sizes, mass = torch.cat([weights.abs().amax(1), sample.weight.mean()[None]]).tolist()
+        with params.ranks.together(f"differentiating constraint {self.name!r}"):
+            for number, (row, size) in enumerate(zip(matrix, sizes)):
+                if last and number == count - 1:
+                    row.copy_(last.over(support, params)[0])
+                elif not size:
+                    row.zero_()
+                else:
+                    self.passes += 1
+                    # Half precision has too little range for weights of any size.
+                    size = size if graph.float16 else 1.0
+                    graph.vjp(weights[number] * (sample.share / size), support, row)
+                    if size != 1:
+                        row.mul_(size)
+        return Gradients(np.arange(count), support, matrix, np.full(count, mass))
+
+    def copy_of(self, gradients: Gradients) -> Gradients:
+        matrix = gradients.matrix
+        copy = self._allocate(len(matrix), matrix.shape[1], matrix.dtype, matrix.device)
+        return gradients._replace(matrix=copy.copy_(matrix))
+
+    def _check_size(self, height: int, width: int, params: Parameters, free_bytes: float) -> None:
+        about = f"Constraint {self.name!r} needs a dense Jacobian of {height} active rows"
+        about += f" by {width} parameters"
+        advice = (
+            'Use jacobian="free", Box or Simplex for bounds on parameters, or merge rows with '
+            "smooth_max"
+        )
         needed = height * width * params.dtype.itemsize
         if needed > free_bytes:
             raise CGMError(
-                f"Constraint {self.name!r} needs a dense Jacobian of {height} active rows by "
-                f"{width} parameters, {needed / 2**20:,.1f} MiB of memory, and the limit "
-                f"max_jacobian_bytes leaves {max(free_bytes, 0) / 2**20:,.1f} MiB. Use Box or "
-                "Simplex for bounds on parameters, merge rows with smooth_max, or raise the limit."
+                f"{about}, {needed / 2**20:,.1f} MiB of memory, and the limit max_jacobian_bytes "
+                f"leaves {max(free_bytes, 0) / 2**20:,.1f} MiB. {advice}; or raise the limit."
             )
-        self.stored_bytes = needed
+        slow = (
+            min(height, width) > _SLOW_ROWS or height * min(height, width) * width > _SLOW_PRODUCTS
+        )
+        if slow and not self._warned:
+            warnings.warn(
+                f"{about}, so a step may take minutes. {advice}.", CGMWarning, stacklevel=2
+            )
+            self._warned = True
+
+    def _allocate(
+        self, height: int, width: int, dtype: torch.dtype, device: torch.device
+    ) -> Tensor:
+        self.stored_bytes = needed = height * width * dtype.itemsize
         spare, self.spare = self.spare, None
-        if spare is not None and (spare.dtype, spare.device) == (params.dtype, params.device):
-            if spare.untyped_storage().nbytes() >= needed:
+        if spare is not None and (spare.dtype, spare.device) == (dtype, device):
+            if needed <= spare.untyped_storage().nbytes() <= 4 * needed:
                 return spare.resize_(height, width)
             del spare
-        return torch.empty((height, width), dtype=params.dtype, device=params.device)
+        return torch.empty((height, width), dtype=dtype, device=device)
 
 
 def _width(support: tuple[int, ...], params: Parameters) -> int:

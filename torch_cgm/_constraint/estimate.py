@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy import ndarray
-
 from .._core import constants
-from .._qp.dense import excess
+from .._core.arrays import Array, Place, excess, full, namespace
 from .samples import SampleMean
 
 
@@ -18,57 +16,60 @@ class Estimate(NamedTuple):
     `memory` is the constraint's smoothing, and `pace` is lr as a share of the starting lr.
     """
 
-    value: ndarray
+    value: Array
     """NaN until the row is measured."""
-    mass: ndarray
+    mass: Array
     """The weight of the measurements behind `value`."""
-    age: ndarray
+    age: Array
     """Steps since the last measurement."""
-    peak_change: ndarray
+    peak_change: Array
     """The recent peak of the estimate's change in one step."""
-    scatter: ndarray
+    scatter: Array
     """The recent peak of a single measurement's distance from the estimate."""
-    variance: ndarray
+    variance: Array
     """With smoothing, the mean square of that distance."""
-    innovation: ndarray
+    innovation: Array
     """With smoothing, the last such distance, with its sign."""
-    step_variance: ndarray
+    step_variance: Array
     """With smoothing, half the mean square of its change. For independent noise, the variance."""
-    model_error: ndarray
+    model_error: Array
     """The mean of g(x + Δ) − g(x) − JΔ, for a step at full pace."""
 
     @classmethod
-    def unknown(cls, rows: int) -> Estimate:
-        return cls(np.full(rows, np.nan), *[np.zeros(rows)] * (len(cls._fields) - 1))
+    def unknown(cls, rows: int, place: Place) -> Estimate:
+        return cls(full(rows, math.nan, place), *[full(rows, 0.0, place)] * (len(cls._fields) - 1))
 
     def measured(
-        self, samples: SampleMean, memory: float, pace: float, linearised: ndarray
+        self, samples: SampleMean, memory: float, pace: float, linearised: Array
     ) -> Estimate:
         """Take in a step's measurements. Rows of zero weight were not measured.
 
         Only a row that was `linearised` has a model whose error can be learned.
         """
+        xp = namespace(self.value)
         mean, weight = samples.mean, samples.weight
         seen, known = weight > 0, self.mass > 0
-        fading = np.where(seen, memory**self.age, 1.0)
+        fading = xp.where(seen, memory**self.age, 1.0)
         kept = self.mass * fading
         mass = kept + weight
         rate = weight / (mass + ~seen)
-        innovation = np.where(seen & known, mean - self.value, 0.0)
-        distance = np.abs(innovation)
-        scatter = np.maximum(
-            constants.PEAK_MEMORY * self.scatter, np.maximum(distance, samples.spread)
+        innovation = xp.where(seen & known, mean - self.value, 0.0)
+        distance = abs(innovation)
+        scatter = xp.maximum(
+            constants.PEAK_MEMORY * self.scatter, xp.maximum(distance, samples.spread)
         )
         if not known.all():
-            scatter = np.where(known, scatter, constants.FIRST_SCATTER * np.fmax(np.abs(mean), 1.0))
+            scatter = xp.where(
+                known, scatter, constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
+            )
         estimate = self._replace(
-            value=np.where(kept > 0, self.value + rate * innovation, mean),
+            value=xp.where(kept > 0, self.value + rate * innovation, mean),
             mass=mass,
             age=self.age * ~seen,
-            peak_change=np.maximum(constants.PEAK_MEMORY * self.peak_change, rate * distance),
+            peak_change=xp.maximum(constants.PEAK_MEMORY * self.peak_change, rate * distance),
             scatter=scatter,
         )
-        per_step = innovation / np.maximum(self.age, 1 / (1 - memory))
+        per_step = innovation / self.age.clip(min=1 / (1 - memory))
         per_step /= max(pace, constants.SLOWEST_PACE)
         if not memory:
             error = self.model_error + constants.MODEL_ERROR_RATE * per_step
@@ -76,17 +77,17 @@ class Estimate(NamedTuple):
         change = (innovation - self.innovation) ** 2 / 2
         return estimate._replace(
             variance=self.variance + rate * (innovation * innovation - self.variance),
-            innovation=np.where(seen, innovation, self.innovation),
+            innovation=xp.where(seen, innovation, self.innovation),
             step_variance=self.step_variance + rate * (change - self.step_variance),
             model_error=self.model_error + (1 - fading) * per_step / constants.MODEL_ERROR_SPAN,
         )
 
-    def stepped(self, change: ndarray) -> Estimate:
+    def stepped(self, change: Array) -> Estimate:
         """Move along by the step's predicted effect, so that smoothing adds no lag."""
-        peak = np.maximum(self.peak_change, np.abs(change))
+        peak = namespace(self.value).maximum(self.peak_change, abs(change))
         return self._replace(value=self.value + change, age=self.age + 1, peak_change=peak)
 
-    def expected_error(self, memory: float, pace: float) -> ndarray:
+    def expected_error(self, memory: float, pace: float) -> Array:
         """What the next step is expected to add beyond J·Δ.
 
         Kinks, curvature, gradient noise and a loose surrogate all push one way. Left out, they
@@ -99,46 +100,46 @@ class Estimate(NamedTuple):
         noise = constants.STANDARD_ERRORS * error * (1 - memory) / constants.MODEL_ERROR_SPAN
         return excess(self.model_error * (pace * (self.age <= 5 / (1 - memory))), -noise, noise)
 
-    def margin(self, memory: float, pace: float, steps: int) -> ndarray:
+    def margin(self, memory: float, pace: float, steps: int) -> Array:
         """How far inside its bound to aim. It fades, so training still ends on the bound."""
         if not memory:
             return self.variance
         fade = pace / (1 + (steps * (1 - memory) / constants.MARGIN_SPAN) ** 2)
         # Steps that reuse one rollout share its noise, so averaging them removes less of it. The
         # cap keeps a smooth error, which the margin's own moves can cause, from counting as noise.
-        repeats = self.variance / np.where(self.step_variance > 0, self.step_variance, np.inf)
-        repeats = np.minimum(repeats, 1 / (1 - memory))
+        repeats = self.variance / namespace(self.value).where(
+            self.step_variance > 0, self.step_variance, math.inf
+        )
+        repeats = repeats.clip(max=1 / (1 - memory))
         error = _standard_error(self.step_variance, memory) * repeats
         return error * (constants.STANDARD_ERRORS * fade)
 
-    def beyond_noise(self, missed: ndarray, memory: float) -> ndarray:
+    def beyond_noise(self, missed: Array, memory: float) -> Array:
         """The part of a violation that the estimate's own error cannot explain."""
         if not memory:
             return missed
         noise = constants.STANDARD_ERRORS * _standard_error(self.step_variance, memory)
         return excess(missed, -noise, noise)
 
-    def slack(self, lower: ndarray, upper: ndarray) -> ndarray:
-        return np.minimum(upper - self.value, self.value - lower)
+    def slack(self, lower: Array, upper: Array) -> Array:
+        return namespace(self.value).minimum(upper - self.value, self.value - lower)
 
-    def active(
-        self, rule: str, lower: ndarray, upper: ndarray, memory: float, binding: ndarray
-    ) -> ndarray:
+    def active(self, rule: str, lower: Array, upper: Array, memory: float, binding: Array) -> Array:
         """An equality has no slack, so it is active under every rule."""
         slack = self.slack(lower, upper)
         if rule == "violated":
             return slack <= 0
         if rule == "all":
-            return slack < np.inf
+            return slack < math.inf
         # A smoothed row with no gradient lags behind the truth, so look that much further.
         horizon = constants.STEPS_AHEAD + memory / (1 - memory)
-        return (slack <= horizon * self.peak_change) | (binding & (slack < np.inf))
+        return (slack <= horizon * self.peak_change) | (binding & (slack < math.inf))
 
-    def within_scatter(self, lower: ndarray, upper: ndarray) -> ndarray:
+    def within_scatter(self, lower: Array, upper: Array) -> Array:
         """Rows that the next measurement could show to be active."""
         return self.slack(lower, upper) <= constants.STEPS_AHEAD * self.scatter
 
 
-def _standard_error(variance: ndarray, memory: float) -> ndarray:
+def _standard_error(variance: Array, memory: float) -> Array:
     """Of a running mean of independent measurements."""
-    return np.sqrt(variance * ((1 - memory) / 2))
+    return (variance * ((1 - memory) / 2)) ** 0.5

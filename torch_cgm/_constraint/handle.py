@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
@@ -104,6 +105,7 @@ class Constraint:
         *,
         mask: Tensor | None = None,
         weight: Tensor | float | None = None,
+        index: Tensor | Sequence[int] | None = None,
     ) -> None:
         """Report the constraint's values on this batch. Call it before `loss.backward()`.
 
@@ -113,8 +115,9 @@ class Constraint:
             mask: False for rows this batch cannot measure. Their values are ignored.
             weight: each row's weight (its sample count, say) in averages over observations,
                 steps and ranks.
+            index: for a constraint added with `rows=`, the row that each value measures.
         """
-        self._owner.observe(self._state, Given(values, surrogate, mask, weight))
+        self._owner.observe(self._state, Given(values, surrogate, mask, weight, index))
 
     def remove(self) -> None:
         """Stop enforcing this constraint."""

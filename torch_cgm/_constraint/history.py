@@ -1,21 +1,21 @@
-"""What a differentiated constraint carries from one step to the next, and its saved form."""
+"""What a differentiated constraint carries from one step to the next."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
 from .._autodiff.gradients import Gradients
-from .._core.distributed import gather_whole, local_part
-from .._core.parameters import Layout, Parameters
+from .._core import constants
+from .._core.arrays import Array, Place, all_moved, full, moved, place_of
 from .cut import Cut
 from .estimate import Estimate
 from .multipliers import Multipliers
+from .routes import Route
 from .trust import Trust
 from .watchdog import Watchdog
 
@@ -23,52 +23,107 @@ from .watchdog import Watchdog
 class Report(NamedTuple):
     """What the handle shows of the last step."""
 
-    value: ndarray
-    excess: ndarray
-    slack: ndarray
+    value: Array
+    excess: Array
+    slack: Array
     """The distance to the nearer bound."""
 
 
-_PER_ROW: dict[str, Any] = {
-    "estimate": Estimate,
-    "multipliers": Multipliers,
-    "trust": Trust,
-    "report": Report,
-    "watchdog": Watchdog,
-}
+class Weightings(NamedTuple):
+    """The free route's rows in the QP."""
+
+    weights: Tensor
+    """One row for each weighting, and one column for each of the constraint's rows."""
+    held: ndarray
+    """λ̄, as a combination of them."""
+    scale: Tensor
+    trial_metric: Tensor
+    is_partial: bool
+    """Whether some rows were left out, because a sample did not measure them."""
+    age: int = 0
 
 
 class History(NamedTuple):
+    """The per-row records are on the host, or for the free route on the device."""
+
     shape: tuple[int, ...]
+    smoothing: float
     estimate: Estimate
     multipliers: Multipliers
-    trust: Trust
     report: Report
+    scale: Array
+    """A guess at the length of each row's gradient, which only the free route makes."""
+    trust: Trust
     watchdog: Watchdog
+    """These two stay on the host. On the free route they have one entry, for all rows."""
+    route: Route = Route()
     gradients: Gradients | None = None
+    """Of some rows, or on the free route of the weightings."""
     cut: Cut | None = None
+    weightings: Weightings | None = None
+    lag: Gradients | None = None
+    """On the free route, Jᵀ(λ̄ − λ)."""
+    dual_steps: tuple[float, ...] = (1.0, 1.0)
+    """On the free route, the trial's step size at full pace, for even and odd steps."""
     steps: int = 0
     pace: float = 1.0
     """The last step's lr, as a share of the starting lr."""
+    kappa: float = constants.KAPPA
     irregular: bool = True
     """Whether the last step had other than exactly one sample."""
     renewal: tuple[int, int] = (-1, 0)
-    """With `refresh`, the row renewed last and the step at which it was."""
+    """With stored rows, the one renewed last and the step at which it was."""
     highest_pace: float = 0.0
     """In the watchdog's current window."""
     conflicts: int = 0
     """For how many steps running the QP could do nothing for a violated row."""
+    sample_violation: float = 0.0
+    """With smoothing, the worst violation in the last measurement itself."""
 
     @classmethod
-    def new(cls, shape: tuple[int, ...]) -> History:
+    def new(cls, shape: tuple[int, ...], smoothing: float, place: Place = None) -> History:
         rows = math.prod(shape)
-        estimate = Estimate.unknown(rows)
-        report = Report(estimate.value, np.zeros(rows), np.zeros(rows))
-        multipliers, trust = Multipliers.zero(rows), Trust.initial(rows)
-        return cls(shape, estimate, multipliers, trust, report, Watchdog.new(rows))
+        estimate, zeros = Estimate.unknown(rows, place), full(rows, 0.0, place)
+        watched = rows if place is None else 1
+        return cls(
+            shape=shape,
+            smoothing=smoothing,
+            estimate=estimate,
+            multipliers=Multipliers(zeros, zeros, zeros),
+            report=Report(estimate.value, zeros, zeros),
+            scale=zeros,
+            trust=Trust.initial(watched),
+            watchdog=Watchdog.new(watched),
+            route=Route(is_free=place is not None),
+        )
+
+    @property
+    def place(self) -> Place:
+        return place_of(self.scale)
+
+    def at(self, place: Place) -> History:
+        """On the other route. Estimates and multipliers carry over, and gradients cannot."""
+        watched = len(self.scale) if place is None else 1
+        worst = [np.full(watched, field.max(initial=0.0)) for field in self.watchdog]
+        watchdog = Watchdog(*worst)
+        if place is None:
+            # Which row was outside is no longer known, so none is held to account for this window.
+            watchdog = watchdog._replace(outside=np.zeros(watched), side=np.zeros(watched))
+        return self._replace(
+            estimate=all_moved(self.estimate._replace(model_error=0 * self.scale), place),
+            multipliers=all_moved(self.multipliers, place),
+            report=all_moved(self.report, place),
+            scale=moved(self.scale, place),
+            trust=Trust.initial(watched),
+            watchdog=watchdog,
+            gradients=None,
+            cut=None,
+            weightings=None,
+            lag=None,
+        )
 
     def stored_rows(self) -> ndarray:
-        stored = np.zeros(len(self.estimate.value), dtype=bool)
+        stored = np.zeros(len(self.scale), dtype=bool)
         if self.gradients:
             stored[self.gradients.rows] = True
         return stored
@@ -80,77 +135,3 @@ class History(NamedTuple):
         if self.steps - last_step < refresh or not len(rows):
             return None
         return int(rows[np.searchsorted(rows, last_row, side="right") % len(rows)])
-
-    def as_plain_data(self) -> dict[str, Any]:
-        """All but the gradients and the cut."""
-        return self._asdict() | {name: _pack(getattr(self, name)) for name in _PER_ROW}
-
-    def save(self, params: Parameters) -> dict[str, Any]:
-        gradients = self.gradients and _save_gradients(self.gradients, params)
-        cut = self.cut and {
-            "weights": torch.tensor(self.cut.weights, device="cpu"),
-            "gradient": _save_gradients(self.cut.gradient, params),
-            "value": float(self.cut.value),
-        }
-        return self.as_plain_data() | {"gradients": gradients, "cut": cut}
-
-    @classmethod
-    def load(cls, saved: dict[str, Any], params: Parameters) -> History:
-        fields = saved | {name: kind(**_unpack(saved[name])) for name, kind in _PER_ROW.items()}
-        if saved["gradients"]:
-            fields["gradients"] = _load_gradients(saved["gradients"], params)
-        if cut := saved["cut"]:
-            gradient = _load_gradients(cut["gradient"], params)
-            fields["cut"] = Cut(cut["weights"].numpy(), gradient, cut["value"])
-        return cls(**fields)
-
-
-def saved_sizes(saved: dict[str, Any] | None) -> dict[int, int]:
-    """The sizes of the parameters that a saved history has gradients for, by their number."""
-    gradients = saved and (saved["gradients"] or (saved["cut"] and saved["cut"]["gradient"]))
-    return dict(zip(gradients["support"], gradients["sizes"])) if gradients else {}
-
-
-def _pack(arrays: Any) -> dict[str, Tensor]:
-    return {name: torch.tensor(array, device="cpu") for name, array in arrays._asdict().items()}
-
-
-def _unpack(saved: dict[str, Tensor]) -> dict[str, ndarray]:
-    return {name: tensor.cpu().numpy().copy() for name, tensor in saved.items()}
-
-
-def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
-    """Rows are saved whole, so that a checkpoint opens under any sharding."""
-    if params.ranks.sharded:
-        layout = Layout(params, gradients.support)
-        rows = [
-            [
-                gather_whole(v, params.tensors[i]).cpu().flatten()
-                for i, v in layout.views(row).items()
-            ]
-            for row in gradients.matrix
-        ]
-        matrix = torch.stack([torch.cat(parts) for parts in rows])
-    else:
-        matrix = gradients.matrix.clone()
-    return {
-        "rows": gradients.rows.tolist(),
-        "support": list(gradients.support),
-        "sizes": [params.tensors[index].numel() for index in gradients.support],
-        "matrix": matrix,
-        "mass": gradients.mass.tolist(),
-    }
-
-
-def _load_gradients(saved: dict[str, Any], params: Parameters) -> Gradients:
-    support = tuple(saved["support"])
-    matrix = saved["matrix"].to(params.device, params.dtype, copy=True)
-    if params.ranks.sharded:
-        owners = [params.tensors[index] for index in support]
-        sizes = [owner.numel() for owner in owners]
-        rows = [
-            [local_part(v.view(p.shape), p).flatten() for v, p in zip(row.split(sizes), owners)]
-            for row in matrix
-        ]
-        matrix = torch.stack([torch.cat(parts) for parts in rows])
-    return Gradients(np.array(saved["rows"]), support, matrix, np.array(saved["mass"]))

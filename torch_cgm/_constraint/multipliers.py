@@ -4,31 +4,25 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy import ndarray
-
 from .._core import constants
+from .._core.arrays import Array
 
 
 class Multipliers(NamedTuple):
     """One entry per row."""
 
-    solved: ndarray
+    solved: Array
     """λ."""
-    held: ndarray
+    held: Array
     """λ̄, whose force the base optimizer sees."""
-    idle: ndarray
+    idle: Array
     """Steps since λ was last other than zero."""
 
-    @classmethod
-    def zero(cls, rows: int) -> Multipliers:
-        return cls(*[np.zeros(rows)] * 3)
-
     @property
-    def binding(self) -> ndarray:
+    def binding(self) -> Array:
         return (self.solved != 0) | (self.held != 0)
 
-    def following(self, solved: ndarray, used: ndarray, rate: float) -> Multipliers:
+    def following(self, solved: Array, used: Array, rate: float) -> Multipliers:
         """After a step that held `used` and solved for `solved`."""
         idle = (self.idle + 1) * (solved == 0)
         # A mean never reaches zero, and would keep its row active for good.

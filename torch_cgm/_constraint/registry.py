@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import itertools
-import zlib
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +16,10 @@ from .._core.options import Options, check_integer, check_number
 from .._core.parameters import Parameters
 from .bounds import Bound
 from .handle import Constraint
-from .rows import Context, RowState
+from .indexed import IndexedState
+from .pending import Context
+from .routes import JACOBIANS, Settings
+from .rows import RowState
 from .samples import Given, check_observation, read_samples
 from .set_states import BoxState, SetState, SimplexState
 from .sets import Box, Simplex
@@ -53,27 +54,30 @@ class Registry:
         fn: Callable[[], Tensor] | Box | Simplex | None,
         bounds: tuple[Bound, Bound, Bound],
         name: str | None,
-        smoothing: float,
-        refresh: int,
+        settings: Settings,
     ) -> Constraint:
         name = self._check_name(name, fn)
-        smoothing = check_number(f"smoothing of constraint {name!r}", smoothing, "[0, 1)")
-        refresh = check_integer(f"refresh of constraint {name!r}", refresh, 1)
+        settings = _checked(name, settings)
         lower, upper, equals = bounds
-        approximate = smoothing > 0 or refresh > 1
         state: ConstraintState
         if isinstance(fn, Box | Simplex):
-            if approximate or any(bound is not None for bound in bounds):
+            if settings != Settings() or any(bound is not None for bound in bounds):
                 raise ArgumentError(
                     f"Constraint {name!r} is a {type(fn).__name__}, which is exact and holds its "
-                    "own bounds. Drop lower, upper, equals, smoothing and refresh."
+                    "own bounds. Drop lower, upper, equals, smoothing, refresh, jacobian and rows."
                 )
             state = self._new_set(name, fn)
         elif fn is None or callable(fn):
-            if approximate and self.options.adaptive:
+            approximate = settings.smoothing or settings.refresh > 1 or settings.rows
+            if self.options.adaptive and (approximate or settings.jacobian == "free"):
                 raise ArgumentError(
-                    f"Constraint {name!r} has smoothing or refresh, but adaptive=True needs exact "
-                    "values and gradients. Drop one or the other."
+                    f'Constraint {name!r} has smoothing, refresh, rows or jacobian="free", but '
+                    "adaptive=True needs exact values and gradients. Drop one or the other."
+                )
+            if settings.rows and fn is not None:
+                raise ArgumentError(
+                    f"Constraint {name!r} has rows=, so batches report it by observe(values, "
+                    "index=ids). Drop the closure."
                 )
             if equals is not None and (lower is not None or upper is not None):
                 raise ArgumentError(
@@ -81,8 +85,10 @@ class Registry:
                 )
             if equals is not None:
                 lower = upper = equals
-            state = RowState(name, fn, smoothing, refresh)
-            state.bounds.assign(lower, 0.0 if lower is None and upper is None else upper, [])
+            state = new_row_state(name, fn, settings)
+            state.set_bounds(
+                lower, 0.0 if lower is None and upper is None else upper, self.parameters()
+            )
         else:
             raise ArgumentTypeError(
                 f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
@@ -115,11 +121,14 @@ class Registry:
         self.forget_skipped_step()
         params = self.parameters()
         with params.ranks.together(f"observing constraint {state.name!r}") as facts:
-            observation = check_observation(state.name, given)
+            observation = state.observation(given, params)
             facts += _facts(state, observation.shape, params)
+        if state.trial and state.trial.multipliers is None:
+            return
         try:
             with torch.no_grad():
-                (sample,) = read_samples([observation], params.ranks)
+                observation = state.aligned(observation, params)
+                (sample,) = read_samples([observation], [state.place(params)], params.ranks)
                 state.take(sample, self._context(state, params))
         except NonFiniteError as error:
             # The step raises it, unless GradScaler skips that step for the same overflow.
@@ -140,7 +149,8 @@ class Registry:
             observations = [check_observation(state.name, Given(fn())) for state, fn in closures]
             for (state, _), observation in zip(closures, observations):
                 facts += _facts(state, observation.shape, params)
-        for (state, _), sample in zip(closures, read_samples(observations, params.ranks)):
+        places = [state.place(params) for state, _ in closures]
+        for (state, _), sample in zip(closures, read_samples(observations, places, params.ranks)):
             state.take(sample, self._context(state, params))
 
     def discard_samples(self) -> None:
@@ -197,5 +207,22 @@ def _facts(state: RowState, shape: tuple[int, ...], params: Parameters) -> list[
     """What must be equal on all ranks for them to choose the same rows."""
     if params.ranks.size == 1:
         return []
-    limits = zlib.crc32(np.stack(state.limits(shape)).tobytes())
-    return [state.name, shape, limits, *state.settings().values()]
+    return [state.name, state.settings.rows or shape, state.bounds.digest(), *state.settings]
+
+
+def new_row_state(name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> RowState:
+    return (IndexedState if settings.rows else RowState)(name, fn, settings)
+
+
+def _checked(name: str, settings: Settings) -> Settings:
+    about = f"of constraint {name!r}"
+    smoothing = check_number(f"smoothing {about}", settings.smoothing, "[0, 1)")
+    refresh = check_integer(f"refresh {about}", settings.refresh, 1)
+    rows = None if settings.rows is None else check_integer(f"rows {about}", settings.rows, 1)
+    if not isinstance(settings.jacobian, str) or settings.jacobian not in JACOBIANS:
+        raise ArgumentError(
+            f"jacobian {about} must be one of {JACOBIANS}, not {settings.jacobian!r}."
+        )
+    if settings.jacobian == "free" and refresh > 1:
+        raise ArgumentError(f'refresh {about} stores rows, and jacobian="free" has none. Drop one.')
+    return Settings(smoothing, refresh, settings.jacobian, rows)

@@ -5,88 +5,38 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import torch
-from numpy import ndarray
 from torch import Tensor
 
-from .._autodiff.gradients import Gradients
-from .._core import constants
-from .._core.errors import CGMWarning, ConstraintError, NonFiniteError
+from .._core.arrays import Array, Place, excess, moved, namespace, place_of
+from .._core.errors import ArgumentError, CGMWarning, ConstraintError, NonFiniteError
 from .._core.options import Options
 from .._core.parameters import Parameters, Workspace
-from .._qp.dense import excess
+from . import dense_rows, free_rows
 from .bounds import Shapes
-from .complaints import judge
-from .cut import Cut
-from .differentiator import Differentiator
+from .complaints import watched
+from .differentiator import Differentiator, Traced
 from .estimate import Estimate
 from .history import History, Report
-from .samples import Sample, SampleMean
+from .pending import Context, Pending, RowModel, Trial
+from .routes import Load, Settings, next_route
+from .samples import Given, Observation, Sample, SampleMean, check_observation
+from .saving import load_history, save_history
 from .state import ConstraintState, Reading, Summary
-
-# From this size a new unsmoothed observation overwrites the last one instead of lying beside it.
-_OVERWRITE_BYTES = 2**20
-
-
-class Context(NamedTuple):
-    """What a measurement needs to know of the optimizer."""
-
-    params: Parameters
-    options: Options
-    uses_scaler: bool
-    free_bytes: float
-
-
-class Pending(NamedTuple):
-    """Samples that no step has used yet. Gradients are still this rank's own."""
-
-    shape: tuple[int, ...]
-    samples: SampleMean
-    estimate: Estimate
-    wanted: ndarray
-    """Rows whose gradients are worth keeping."""
-    gradients: Gradients | None = None
-    renewed: int | None = None
-    """With `refresh`, the stored row whose turn it was."""
-    force: Gradients | None = None
-    """With `refresh`, Jᵀλ̄ of the rows that were measured but not differentiated."""
-    in_force: ndarray | None = None
-    """Those rows."""
-
-
-class Trial(NamedTuple):
-    """Samples at a trial point, and Jᵀλ there. With no multipliers they are ignored."""
-
-    multipliers: ndarray | None
-    samples: SampleMean | None = None
-    force: Gradients | None = None
-
-
-class RowModel(NamedTuple):
-    """A constraint's values and gradients, ready for a step."""
-
-    history: History
-    """With the new measurements in it."""
-    lower: ndarray
-    upper: ndarray
-    active: ndarray
-    complaint: str | None
 
 
 class RowState(ConstraintState):
-    def __init__(
-        self, name: str, fn: Callable[[], Tensor] | None, smoothing: float, refresh: int
-    ) -> None:
+    is_watched_by_row = True
+
+    def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         super().__init__(name)
         self.kind = "observed" if fn is None else "closure"
-        self.fn, self.smoothing, self.refresh = fn, smoothing, refresh
+        self.fn, self.settings, self.smoothing = fn, settings, settings.smoothing
         self.differentiator = Differentiator(name)
         self.history: History | None = None
         self.warned: set[str] = set()
-        self._limits: tuple[object, ndarray, ndarray] | None = None
+        self._limits: tuple[object, Array, Array] | None = None
         self.discard()
 
     def discard(self) -> None:
@@ -94,16 +44,39 @@ class RowState(ConstraintState):
         self.pending: Pending | None = None
         self.deferred_error: NonFiniteError | None = None
         self.trial: Trial | None = None
-        self.forced: ndarray | None = None
+        self.forced: Array = None
         """Rows to treat as active whatever the rule says."""
+        self.differentiator.passes = 0
 
-    def limits(self, shape: tuple[int, ...]) -> tuple[ndarray, ndarray]:
+    def place(self, params: Parameters) -> Place:
+        """Where the next sample should go."""
+        last = self.pending.history if self.pending else self.history
+        is_free = last.route.is_free if last else self.settings.jacobian == "free"
+        return (params.device, params.dtype) if is_free else None
+
+    def limits(self, shape: tuple[int, ...], place: Place) -> tuple[Array, Array]:
         """Each row's lower and upper bound."""
-        key = shape, self.bounds.version()
+        key = shape, place, self.bounds.version()
         if self._limits is None or self._limits[0] != key:
-            lower, upper = (b.expand(shape).numpy().flatten() for b in self.bounds.checked([shape]))
+            lower, upper = (
+                moved(b.expand(shape).flatten().clone(), place)
+                for b in self.bounds.checked([shape])
+            )
             self._limits = key, lower, upper
         return self._limits[1], self._limits[2]
+
+    def observation(self, given: Given, params: Parameters) -> Observation:
+        """Check what `observe` was given, on this rank alone."""
+        if given.index is not None:
+            raise ArgumentError(
+                f"Constraint {self.name!r} takes no index. Add it with rows=, the number of "
+                "examples."
+            )
+        return check_observation(self.name, given)
+
+    def aligned(self, observation: Observation, params: Parameters) -> Observation:
+        """The observation with one entry for each of the rows in hand."""
+        return observation
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
@@ -118,81 +91,90 @@ class RowState(ConstraintState):
         if self.trial is not None:
             self.trial = self._extended(self.trial, sample, context.params)
             return
-        history, earlier = self._history_for(sample.shape), self.pending
+        pending, traced = self._pooled(sample, context.options), None
+        history, measured = pending.history, sample.weight > 0
+        if (measured & pending.wanted if self.differentiator.checked else measured).any():
+            previous = [history.gradients, history.lag, pending.gradients, pending.force]
+            traced = self.differentiator.trace(
+                sample, context.params, previous, context.uses_scaler
+            )
+        pending = self._routed(pending, context)
+        if traced and pending.wanted.any():
+            pending = self._differentiated(pending, traced, context.free_bytes)
+        self.pending = pending
+
+    def _pooled(self, sample: Sample, options: Options) -> Pending:
+        history, earlier = self._starting_point(sample)
         samples = SampleMean.of(sample, earlier.samples if earlier else None)
-        learning = history.multipliers.binding & context.options.learns
+        learning = history.multipliers.binding & (options.learns and not history.route.is_free)
         estimate = history.estimate.measured(samples, self.smoothing, history.pace, learning)
-        wanted = self._active(history, estimate, context.options)
-        if self.fn is None and (history.irregular or earlier):
-            # Other observations, or steps with none, may need a row that looks inactive now.
-            wanted |= estimate.within_scatter(*self.limits(sample.shape))
-        pending = Pending(sample.shape, samples, estimate, wanted)
-        if earlier:
-            wanted[earlier.gradients.rows if earlier.gradients else []] = True
-            pending = earlier._replace(samples=samples, estimate=estimate, wanted=wanted)
-        self.pending = self._differentiated(pending, history, sample, context)
+        wanted = self._active(history, estimate, options)
+        if self._expects_gaps(history, earlier is not None):
+            wanted |= estimate.within_scatter(*self.limits(history.shape, history.place))
+        if earlier is None:
+            return Pending(history, samples, estimate, wanted)
+        if earlier.gradients and not history.route.is_free:
+            wanted[earlier.gradients.rows] = True
+        return earlier._replace(samples=samples, estimate=estimate, wanted=wanted)
 
-    def _differentiated(
-        self, pending: Pending, history: History, sample: Sample, context: Context
-    ) -> Pending:
-        partial, params = pending.gradients, context.params
-        fresh, stored = pending.wanted & (sample.weight > 0), history.stored_rows()
-        weights = None
-        if self.refresh > 1:
-            reused = fresh & stored
-            if pending.samples.samples == 1:
-                pending = pending._replace(renewed=history.due(reused, self.refresh))
-            fresh &= ~reused | (np.arange(len(fresh)) == pending.renewed)
-            weights = reused * history.multipliers.held
-        needs_force = weights is not None and weights.any()
-        unchecked = not self.differentiator.checked and sample.weight.any()
-        if not (fresh.any() or needs_force or unchecked):
+    def _expects_gaps(self, history: History, repeated: bool) -> bool:
+        """Whether other observations, or steps with none, may need a row that looks inactive."""
+        return self.fn is None and (history.irregular or repeated)
+
+    def _starting_point(self, sample: Sample) -> tuple[History, Pending | None]:
+        if self.pending:
+            return self.pending.history, self.pending
+        if self.history is not None and self.history.shape == sample.shape:
+            return self.history, None
+        return History.new(sample.shape, self.smoothing, place_of(sample.values)), None
+
+    def _routed(self, pending: Pending, context: Context) -> Pending:
+        history, params, width = pending.history, context.params, self.differentiator.width
+        room = context.free_bytes / max(width * params.dtype.itemsize, 1)
+        load = Load(self._load_of(pending), width, len(pending.wanted), room)
+        first = not history.steps and pending.samples.samples == 1
+        route = next_route(history.route, load, self.settings, context.options, first)
+        # Within a step, gradients already taken hold the route, unless the rows outgrow it.
+        if route == history.route or (
+            pending.samples.samples > 1 and route.is_free <= history.route.is_free
+        ):
             return pending
+        if route.is_free == history.route.is_free:
+            return pending._replace(history=history._replace(route=route))
+        place = (params.device, params.dtype) if route.is_free else None
+        return self._moved(pending, history._replace(route=route), place)
 
-        previous = [history.gradients, partial, pending.force]
-        graph, support = self.differentiator.trace(sample, params, previous, context.uses_scaler)
-        if fresh.any():
-            kept = fresh | (pending.wanted & stored)
-            if partial:
-                kept[partial.rows] = True
-            self._give_up_superseded_gradients(kept, fresh)
-            rows = self.differentiator.rows(graph, support, sample, kept, fresh, context.free_bytes)
-            rows = rows.absorb(partial, partial.mass, params) if partial else rows
-            pending = pending._replace(gradients=rows)
-        if weights is not None and needs_force:
-            force = self.differentiator.vjp(graph, support, sample, weights, pending.force)
-            covered = reused if pending.in_force is None else reused | pending.in_force
-            pending = pending._replace(force=force, in_force=covered)
-        return pending
+    def _load_of(self, pending: Pending) -> float:
+        return float(pending.wanted.sum())
+
+    def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
+        return pending.at(history.at(place), place)
+
+    def _differentiated(self, pending: Pending, traced: Traced, free_bytes: float) -> Pending:
+        history = pending.history
+        traced = traced._replace(sample=traced.sample.at(history.place))
+        if history.route.is_free:
+            limits = self.limits(history.shape, history.place)
+            return free_rows.differentiate(pending, traced, self.differentiator, limits)
+        return dense_rows.differentiate(pending, traced, self.differentiator, free_bytes)
 
     def _extended(self, trial: Trial, sample: Sample, params: Parameters) -> Trial:
         force = trial.force
-        if trial.multipliers is not None and trial.multipliers.any():
-            graph, support = self.differentiator.trace(sample, params, [force], False)
-            weights = np.where(sample.weight > 0, trial.multipliers, 0.0)
-            force = self.differentiator.vjp(graph, support, sample, weights, force)
+        if trial.multipliers.any():
+            traced = self.differentiator.trace(sample, params, [force], False)
+            force = self.differentiator.vjp(traced, trial.multipliers * (sample.weight > 0), force)
         return Trial(trial.multipliers, SampleMean.of(sample, trial.samples), force)
-
-    def _give_up_superseded_gradients(self, kept: ndarray, fresh: ndarray) -> None:
-        if self.smoothing or self.refresh > 1 or not self.history or not self.history.gradients:
-            return
-        old = self.history.gradients.matrix
-        if old.nbytes >= _OVERWRITE_BYTES and np.array_equal(kept, fresh):
-            self.differentiator.spare = old
-            self.history = self.history._replace(gradients=None)
 
     def support(self) -> set[int]:
         """The parameters that the next linearisation touches."""
         if self.deferred_error is not None:
             raise self.deferred_error
         if self.pending is None:
-            return set(
-                self.history.gradients.support if self.history and self.history.gradients else ()
-            )
-        parts = [self.pending.gradients, self.pending.force]
-        history = self._history_for(self.pending.shape)
-        if (self.pending.wanted & history.stored_rows()).any():
-            parts.append(history.gradients)
+            parts = [self.history.gradients if self.history else None]
+        else:
+            history, parts = self.pending.history, [self.pending.gradients, self.pending.force]
+            if not history.route.is_free and (self.pending.wanted & history.stored_rows()).any():
+                parts.append(history.gradients)
         return {index for part in parts if part for index in part.support}
 
     def linearise(
@@ -203,138 +185,121 @@ class RowState(ConstraintState):
         With no samples, carry on from the last measurement.
         """
         pending, self.pending = self.pending, None
-        history = self._history_for(pending.shape) if pending else self.history
-        if history is None:
-            return None
-        if pending:
-            history = self._merged(history, pending, params, work)
-        else:
-            history = history._replace(irregular=True)
-            if history.gradients and work:
+        if pending is not None:
+            history = self._merged(pending, params, work)
+        elif self.history is not None:
+            history = self.history._replace(irregular=True)
+            if history.gradients and work and not history.route.is_free:
                 history.gradients.add_to_(work, history.multipliers.held)
-        estimate, (lower, upper) = history.estimate, self.limits(history.shape)
-        missed = np.where(estimate.mass > 0, excess(estimate.value, lower, upper), 0.0)
-        report = Report(estimate.value, missed, np.abs(estimate.slack(lower, upper)))
-        certain = estimate.beyond_noise(missed, self.smoothing)
-        watchdog = history.watchdog.watch(history.steps, estimate.value, certain, lower, upper)
-        history, complaint = judge(
-            history._replace(report=report, watchdog=watchdog), lower, upper, options
+        else:
+            return None
+        if work:
+            free_rows.add_force_(history, work)
+        estimate, (lower, upper) = history.estimate, self.limits(history.shape, history.place)
+        missed = namespace(lower).nan_to_num(excess(estimate.value, lower, upper))
+        history = history._replace(
+            report=Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
         )
-        history = history._replace(cut=_usable_cut(history, lower, upper))
+        if pending and self.smoothing and len(missed):
+            worst = (
+                namespace(lower).nan_to_num(abs(excess(pending.samples.mean, lower, upper))).max()
+            )
+            history = history._replace(sample_violation=float(worst))
+        history, complaint = watched(history, lower, upper, options, self.is_watched_by_row)
+        history = history._replace(cut=dense_rows.usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
 
-    def _merged(
-        self, history: History, pending: Pending, params: Parameters, work: Workspace | None
-    ) -> History:
-        """The force comes from each row's newest gradient: the base optimizer averages it."""
-        fresh, stored = pending.gradients, history.gradients
-        held = history.multipliers.held * pending.wanted
-        if pending.force and work and pending.in_force is not None:
-            params.ranks.average_gradients_(pending.force.matrix)
-            pending.force.add_to_(work, np.ones(1))
-            held = np.where(pending.in_force, 0.0, held)
-        renewed = np.zeros(len(held), dtype=bool)
-        if fresh and work:
-            params.ranks.average_gradients_(fresh.matrix)
-            renewed[fresh.rows] = fresh.mass > 0
-            fresh.add_to_(work, held * renewed)
-        if stored and work:
-            stored.add_to_(work, held * ~renewed)
-
-        # Gradients go stale faster than values, which are moved along.
-        memory = min(self.smoothing, constants.GRADIENT_MEMORY)
-        if fresh and stored:
-            faded = np.where(renewed, memory**history.estimate.age, 1.0)[stored.rows]
-            fresh = fresh.absorb(stored, stored.mass * faded, params)
-        rows = fresh or (stored and stored.only(pending.wanted))
-        if rows and pending.force:
-            weights = history.multipliers.held * pending.in_force
-            rows = rows.matching(pending.force, weights, 1 - memory, params)
-        return history._replace(
-            estimate=pending.estimate,
-            gradients=rows,
-            irregular=pending.samples.samples != 1,
-            renewal=history.renewal
-            if pending.renewed is None
-            else (pending.renewed, history.steps),
-        )
+    def _merged(self, pending: Pending, params: Parameters, work: Workspace | None) -> History:
+        if pending.history.route.is_free:
+            history = free_rows.merge(pending, params)
+        elif work:
+            history = dense_rows.merge(pending, self.smoothing, self.differentiator, params, work)
+        else:
+            history = pending.history._replace(gradients=None)
+        return history._replace(estimate=pending.estimate, irregular=pending.samples.samples != 1)
 
     def commit(self, history: History) -> None:
         """Keep what a step made of the linearisation's history."""
-        kept = history.gradients if self.fn is None or self.smoothing or self.refresh > 1 else None
+        averaged = not history.route.is_free and (self.smoothing or history.route.refresh > 1)
+        kept = history.gradients if self.fn is None or averaged else None
         last = self.history.gradients if self.history else None
         retired = last if kept else history.gradients or last
-        if retired and retired is not kept:
+        if retired and not (kept and retired.matrix is kept.matrix):
             self.differentiator.spare = retired.matrix
         self.differentiator.stored_bytes = kept.matrix.nbytes if kept else 0
-        self.history = history._replace(gradients=kept)
+        self.history = history._replace(
+            gradients=kept, weightings=history.weightings if kept else None
+        )
 
-    def _active(self, history: History, estimate: Estimate, options: Options) -> ndarray:
-        lower, upper = self.limits(history.shape)
+    def follow_rate(self, history: History, usual: float) -> float:
+        return usual
+
+    def _active(self, history: History, estimate: Estimate, options: Options) -> Array:
+        lower, upper = self.limits(history.shape, history.place)
         binding = history.multipliers.binding
         active = estimate.active(options.active_set, lower, upper, self.smoothing, binding)
         return active if self.forced is None else active | self.forced
 
-    def _history_for(self, shape: tuple[int, ...]) -> History:
-        if self.history is not None and self.history.shape == shape:
-            return self.history
-        return History.new(shape)
-
     def _check(self, sample: Sample) -> None:
         sample.check(self.name)
-        last = self.pending or self.history
+        last = self.pending.history if self.pending else self.history
         if last is None or last.shape == sample.shape:
             return
         change = f"Constraint {self.name!r} changed shape from {last.shape} to {sample.shape}"
-        if self.pending or self.trial or self.smoothing or self.refresh > 1:
+        if self.pending or self.trial or self.smoothing or self.settings.refresh > 1:
             raise ConstraintError(
                 f"{change}, so its rows cannot be averaged. Keep one shape, and pass mask= for "
-                "rows that a batch cannot measure."
+                "rows that a batch cannot measure. For one row an example, use rows= and index=."
             )
         if not self.differentiator.checked:
             self.warn_once("shape", f"{change} since the checkpoint, so its rows start anew.")
 
-    def reading(self, what: Reading, params: Parameters) -> Tensor | None:
-        if self.history is None:
-            return None
-        report = self.history.report
-        arrays = {"value": report.value, "multiplier": self.history.multipliers.solved}
-        array = np.abs(report.excess) if what == "violation" else arrays[what]
-        return torch.tensor(array, dtype=params.dtype, device=params.device).view(
-            self.history.shape
+    def shown(self) -> tuple[tuple[int, ...], Report, Array] | None:
+        """The rows' shape, what they showed at the last step, and their multipliers."""
+        return self.history and (
+            self.history.shape,
+            self.history.report,
+            self.history.multipliers.solved,
         )
 
-    def summary(self, params: Parameters) -> Summary | None:
-        if self.history is None:
+    def reading(self, what: Reading, params: Parameters) -> Tensor | None:
+        if (shown := self.shown()) is None:
             return None
-        if not math.prod(self.history.shape):
+        shape, report, multiplier = shown
+        array = {"value": report.value, "violation": report.excess, "multiplier": multiplier}[what]
+        tensor = moved(array, (params.device, params.dtype)).view(shape)
+        return tensor.abs() if what == "violation" else tensor.clone()
+
+    def summary(self, params: Parameters) -> Summary | None:
+        if (shown := self.shown()) is None or self.history is None:
+            return None
+        shape, report, multiplier = shown
+        if not math.prod(shape):
             return Summary(0.0, 0.0, 0.0)
-        report, multiplier = self.history.report, self.history.multipliers.solved
-        size = np.abs(multiplier)
+        size = abs(multiplier)
         return Summary(
-            float(np.abs(report.excess).max()),
-            float(multiplier[size.argmax()]),
-            float(np.fmin(size, report.slack).max()),
+            violation=float(abs(report.excess).max()),
+            multiplier=float(multiplier[size.argmax()]),
+            complementarity=float(namespace(size).fmin(size, report.slack).max()),
+            value=float(report.value[0]) if len(size) == 1 else math.nan,
+            sample_violation=self.history.sample_violation if self.smoothing else math.nan,
         )
 
     def shapes(self, params: Parameters) -> Shapes:
         return [self.history.shape] if self.history and self.smoothing else []
 
-    def settings(self) -> dict[str, Any]:
-        """The arguments of `add_constraint` that a checkpoint must agree with."""
-        return {"smoothing": self.smoothing, "refresh": self.refresh}
-
     def save(self, params: Parameters) -> dict[str, Any]:
-        history = self.history and self.history.save(params)
+        history = self.history and save_history(self.history, params)
         own = {"warned": sorted(self.warned), "history": history}
-        return super().save(params) | self.settings() | own
+        return super().save(params) | self.settings._asdict() | own
 
     def differences(self, saved: dict[str, Any]) -> list[str]:
         if found := super().differences(saved):
             return found
-        ours = self.settings()
+        # A route is a choice of cost, which a resumed run may make anew.
+        ours = {key: value for key, value in self.settings._asdict().items() if key != "jacobian"}
         theirs = {key: saved[key] for key in ours}
-        if self.history and saved["history"]:
+        if self.history and saved["history"] and not self.settings.rows:
             ours["shape"], theirs["shape"] = self.history.shape, tuple(saved["history"]["shape"])
         return [
             f"{self.name!r} has {key} {ours[key]} here and {theirs[key]} there"
@@ -346,19 +311,4 @@ class RowState(ConstraintState):
         super().load(saved, params)
         self.discard()
         self.warned = set(saved["warned"])
-        self.history = saved["history"] and History.load(saved["history"], params)
-
-
-def _usable_cut(history: History, lower: ndarray, upper: ndarray) -> Cut | None:
-    """A cut needs new values of its rows, and the bounds that it was made for."""
-    cut, rows = history.cut, history.gradients
-    if not (cut and rows and rows.support == cut.gradient.support):
-        return None
-    bounds = np.where(cut.weights > 0, upper, lower)
-    usable = (history.estimate.age == 0) & np.isfinite(bounds)
-    rounding = 4 * torch.finfo(rows.matrix.dtype).eps * history.watchdog.peak.max()
-    return (
-        cut
-        if usable[cut.weights != 0].all() and cut.holds(history.estimate.value, rounding)
-        else None
-    )
+        self.history = saved["history"] and load_history(saved["history"], params)

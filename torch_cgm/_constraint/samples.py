@@ -1,10 +1,9 @@
-"""One measurement of a constraint: checked, read to the host, and averaged over ranks."""
+"""One measurement of a constraint: checked, put where its rows live, and averaged over ranks."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core.arrays import Array, Place, moved, namespace
 from .._core.distributed import Ranks, is_sharded
 from .._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
 from .bounds import broadcasts_to
@@ -25,6 +25,7 @@ class Given(NamedTuple):
     surrogate: Any = None
     mask: Any = None
     weight: Any = None
+    index: Any = None
 
 
 class Observation(NamedTuple):
@@ -36,49 +37,57 @@ class Observation(NamedTuple):
     weights: Tensor | None
 
 
-@dataclass
-class Sample:
+class Sample(NamedTuple):
     shape: tuple[int, ...]
     output: Tensor
     """What to differentiate."""
-    values: ndarray
+    values: Array
     """The weighted mean over ranks; zero where no rank measured the row."""
-    weight: ndarray
-    share: ndarray
+    weight: Array
+    share: Array
     """This rank's weight relative to the ranks' mean."""
     has_undefined_rows: bool
+    is_masked: bool
+    """Whether the rows' weights may differ."""
 
-    def check(self, name: str) -> None:
-        if not np.isfinite(self.values).all():
-            row = np.flatnonzero(~np.isfinite(self.values))[0]
+    def at(self, place: Place) -> Sample:
+        arrays = {name: moved(getattr(self, name), place) for name in ("values", "weight", "share")}
+        return self._replace(**arrays)
+
+    def check(self, name: str, ids: Tensor | None = None) -> None:
+        """`ids` are the rows' numbers, where those are not their places."""
+        finite = namespace(self.values).isfinite(self.values)
+        if not finite.all():
+            row = np.flatnonzero(moved(~finite, None))[0]
             raise NonFiniteError(
-                f"Constraint {name!r} has the non-finite value {self.values[row]} in row {row}. "
+                f"Constraint {name!r} has the non-finite value {self.values[row]} in row "
+                f"{row if ids is None else int(ids[row])}. "
                 "Guard its logs, roots and divisions against NaN and infinity, or pass mask= for "
                 "rows that a batch cannot measure."
             )
-        if not ((self.weight >= 0) & (self.weight < np.inf)).all():
+        if self.is_masked and not ((self.weight >= 0) & (self.weight < np.inf)).all():
             raise ConstraintError(f"Constraint {name!r} needs finite, non-negative weights.")
 
 
 class SampleMean(NamedTuple):
     """The weighted mean of each row's samples (NaN if none), and their largest disagreement."""
 
-    mean: ndarray
-    weight: ndarray
-    spread: ndarray
+    mean: Array
+    weight: Array
+    spread: Array
     samples: int
 
     @classmethod
     def of(cls, sample: Sample, earlier: SampleMean | None) -> SampleMean:
-        seen = sample.weight > 0
-        values = np.where(seen, sample.values, np.nan)
+        xp, seen = namespace(sample.values), sample.weight > 0
+        values = xp.where(seen, sample.values, np.nan)
         if earlier is None:
-            return cls(values, sample.weight, np.zeros(len(values)), 1)
+            return cls(values, sample.weight, xp.zeros_like(values), 1)
         weight = earlier.weight + sample.weight
-        change = np.nan_to_num(values - earlier.mean)
-        mean = earlier.mean + change * sample.weight / np.where(seen, weight, 1.0)
-        spread = np.maximum(earlier.spread, np.abs(change))
-        return cls(np.where(earlier.weight > 0, mean, values), weight, spread, earlier.samples + 1)
+        change = xp.nan_to_num(values - earlier.mean)
+        mean = earlier.mean + change * sample.weight / xp.where(seen, weight, 1.0)
+        spread = xp.maximum(earlier.spread, abs(change))
+        return cls(xp.where(earlier.weight > 0, mean, values), weight, spread, earlier.samples + 1)
 
 
 def check_observation(name: str, given: Given) -> Observation:
@@ -111,39 +120,58 @@ def check_observation(name: str, given: Given) -> Observation:
     return Observation(tuple(values.shape), measured.detach(), flat, weights)
 
 
-def read_samples(observations: Sequence[Observation], ranks: Ranks) -> list[Sample]:
-    """One read from the device and one reduction, however many observations there are."""
-    parts = [observation.values for observation in observations]
-    parts += [
-        observation.weights for observation in observations if observation.weights is not None
-    ]
-    joined = torch.cat([part.to(ranks.device, torch.float64) for part in parts]).cpu().numpy()
-    edges = [0, *accumulate(part.numel() for part in parts)]
-    arrays = [joined[start:stop] for start, stop in zip(edges, edges[1:])]
-    given = iter(arrays[len(observations) :])
+def read_samples(
+    observations: Sequence[Observation], places: Sequence[Place], ranks: Ranks
+) -> list[Sample]:
+    """Those bound for the host share one read from the device."""
+    for_host = [each for each, place in zip(observations, places) if place is None]
+    parts = [part for each in for_host for part in (each.values, each.weights) if part is not None]
+    arrays = iter(_read(parts, ranks))
     samples = []
-    for observation, values in zip(observations, arrays):
-        ones = np.ones(len(values))
-        weight, undefined = ones, False
-        if observation.weights is not None:
-            weight = next(given)
-            undefined = not np.isfinite(values[weight == 0]).all()
-            values = np.where(weight == 0, 0.0, values)
-        samples.append(
-            Sample(observation.shape, observation.output, values, weight, ones, undefined)
+    for each, place in zip(observations, places):
+        values, weight = (
+            part
+            if part is None
+            else next(arrays)
+            if place is None
+            else moved(part, place).to(place[1])
+            for part in (each.values, each.weights)
         )
-    if ranks.size > 1:
-        _average_over_ranks(samples, ranks)
-    return samples
+        xp = namespace(values)
+        ones, undefined = xp.ones_like(values), False
+        if weight is not None:
+            undefined = not (xp.isfinite(values) | (weight != 0)).all()
+            values = xp.where(weight == 0, 0.0, values)
+        masked = weight is not None
+        samples.append(
+            Sample(
+                each.shape, each.output, values, weight if masked else ones, ones, undefined, masked
+            )
+        )
+    return [_averaged(sample, ranks) for sample in samples] if ranks.size > 1 else samples
 
 
-def _average_over_ranks(samples: list[Sample], ranks: Ranks) -> None:
-    sums = np.concatenate([np.stack([s.values * s.weight, s.weight]) for s in samples], axis=1)
-    edges = np.cumsum([len(sample.values) for sample in samples])[:-1]
-    for sample, (total, weight) in zip(samples, np.split(ranks.total(sums), edges, axis=1)):
-        divisor = np.where(weight == 0, 1.0, weight)
-        sample.share = sample.weight * ranks.size / divisor
-        sample.values, sample.weight = total / divisor, weight
+def _read(parts: list[Tensor], ranks: Ranks) -> list[ndarray]:
+    if not parts:
+        return []
+    wide = any(part.dtype in (torch.float64, torch.int64) for part in parts)
+    dtype = torch.float64 if wide and ranks.device.type != "mps" else torch.float32
+    joined = moved(torch.cat([part.to(ranks.device, dtype) for part in parts]), None)
+    edges = [0, *accumulate(part.numel() for part in parts)]
+    return [joined[start:stop] for start, stop in zip(edges, edges[1:])]
+
+
+def _averaged(sample: Sample, ranks: Ranks) -> Sample:
+    xp = namespace(sample.values)
+    masked = xp.full_like(sample.weight, sample.is_masked)
+    total, weight, masked = ranks.total(
+        xp.stack([sample.values * sample.weight, sample.weight, masked])
+    )
+    divisor = xp.where(weight == 0, 1.0, weight)
+    share = sample.weight * ranks.size / divisor
+    return sample._replace(
+        values=total / divisor, weight=weight, share=share, is_masked=bool(masked.any())
+    )
 
 
 class _NotATensor(ConstraintError, TypeError):

@@ -101,7 +101,12 @@ class SetState(ConstraintState):
                 for row in (*rows, torch.minimum(multiplier.abs(), slack))
             ]
             violation, up, down, loose = params.ranks.max_shards(torch.stack(worst)).tolist()
-            self._cached_summary = Summary(violation, up if up >= down else -down, loose)
+            self._cached_summary = Summary(
+                violation,
+                up if up >= down else -down,
+                loose,
+                float(value) if value.numel() == 1 else math.nan,
+            )
         return self._cached_summary
 
     def _show(self, flat: Tensor, params: Parameters) -> Tensor:

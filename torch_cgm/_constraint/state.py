@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Literal, NamedTuple
 
@@ -19,6 +20,10 @@ class Summary(NamedTuple):
     violation: float
     multiplier: float
     complementarity: float
+    value: float = math.nan
+    """Of a single row."""
+    sample_violation: float = math.nan
+    """With smoothing, the worst violation in the last measurement itself."""
 
 
 class ConstraintState(ABC):

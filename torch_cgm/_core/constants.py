@@ -43,3 +43,24 @@ MODEL_ERROR_SPAN = 3.0
 MARGIN_SPAN = 25.0
 STANDARD_ERRORS = 2.0
 GRADIENT_MEMORY = 0.8
+
+# jacobian="auto". Rows are dense while they are this few, or their gradients have this few entries.
+ALWAYS_DENSE = 4
+DENSE_ENTRIES = 2**21
+MOST_DENSE_ROWS = 128
+# Smoothed rows are then stored and renewed in turn, up to this many entries.
+STORED_ENTRIES = 2**25
+AUTO_REFRESH = 4
+# A route is taken up again when it could have borne this many times the rows for so many steps.
+ROUTE_HEADROOM = 2.0
+ROUTE_PATIENCE = 20
+
+# Jacobian-free rows. The trial overshoots by this factor, as the QP can only interpolate.
+DUAL_OVERSHOOT = 4.0
+# Their metric takes Adam's root of the second moment to be at least this share of its mean.
+LEAST_ROOT = 1.0
+# A row's scale is its largest change, or this share of its largest violation.
+VIOLATION_SCALE = 0.1
+SCALE_MEMORY = 0.99
+INDEXED_FOLLOW = 1.0
+INDEXED_KAPPA = 1.0

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
-from numpy import ndarray
 from torch import Tensor
 
+from .arrays import Array
 from .errors import ArgumentError, CGMError, NonFiniteError
 
 _FINE, _NON_FINITE, _FAILED = range(3)
@@ -134,13 +134,24 @@ class Ranks:
         worst, highest, negated_lowest = ballot.tolist()
         return worst, highest == -negated_lowest
 
-    def total(self, array: ndarray) -> ndarray:
-        """The sum over ranks."""
+    def total(self, array: Array) -> Array:
+        """The sum over ranks. A tensor is summed in place."""
         if self.size == 1:
             return array
-        tensor = torch.tensor(array, device=self.device)
+        tensor = array if isinstance(array, Tensor) else torch.tensor(array, device=self.device)
         dist.all_reduce(tensor, group=self.group)
-        return tensor.cpu().numpy()
+        return tensor if tensor is array else tensor.cpu().numpy()
+
+    def joined(self, vector: Tensor) -> Tensor:
+        """Every rank's vector, end to end. They may differ in length."""
+        if self.size == 1:
+            return vector
+        lengths, rank = vector.new_zeros(self.size), dist.get_rank(self.group)
+        lengths[rank] = len(vector)
+        sizes = self.total(lengths).tolist()
+        whole = vector.new_zeros(sum(sizes))
+        whole.split(sizes)[rank].copy_(vector)
+        return self.total(whole)
 
     def union(self, indices: Sequence[int], count: int) -> tuple[int, ...]:
         """The indices, all below `count`, that any rank names."""

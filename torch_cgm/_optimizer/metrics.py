@@ -15,9 +15,9 @@ def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
     for name, state in registry.states.items():
         if (summary := state.summary(params)) is None:
             continue
-        value = state.reading("value", params)
-        if value is not None and value.numel() == 1 and not math.isnan(float(value)):
-            own[f"{name}/value"] = float(value)
+        for key in ("value", "sample_violation"):
+            if not math.isnan(getattr(summary, key)):
+                own[f"{name}/{key}"] = getattr(summary, key)
         own[f"{name}/violation"] = summary.violation
         own[f"{name}/multiplier"] = summary.multiplier
         violation = max(violation, summary.violation)
@@ -28,4 +28,5 @@ def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
         "violation": violation,
         "complementarity": complementarity,
         "active_rows": float(progress.active_rows),
+        "backward_passes": float(progress.backward_passes),
     } | own

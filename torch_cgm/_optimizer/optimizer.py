@@ -17,6 +17,7 @@ from .._checkpoint import state_dict as checkpoint
 from .._constraint.bounds import Bound
 from .._constraint.handle import Constraint
 from .._constraint.registry import Registry
+from .._constraint.routes import Settings
 from .._constraint.sets import Box, Simplex
 from .._core import fsdp
 from .._core.distributed import is_running
@@ -58,6 +59,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         name: str | None = None,
         smoothing: float = 0.0,
         refresh: int = 1,
+        jacobian: str = "auto",
+        rows: int | None = None,
     ) -> Constraint:
         """Register a constraint and return its handle.
 
@@ -70,8 +73,12 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             smoothing: in [0, 1), the memory per step of the running means of values and gradients.
                 Use 0.95 for a constraint measured on samples.
             refresh: above 1, store the rows' gradients and renew one every `refresh` steps.
+            jacobian: "dense" takes a backward pass for each active row, and "free" three in all.
+                "auto" chooses by the active rows' number and size, as they change.
+            rows: the number of rows, where each batch reports its own by `observe(index=...)`.
         """
-        return self._run.registry.add(fn, (lower, upper, equals), name, smoothing, refresh)
+        settings = Settings(smoothing, refresh, jacobian, rows)
+        return self._run.registry.add(fn, (lower, upper, equals), name, settings)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step. If it raises, parameters and state are as they were.

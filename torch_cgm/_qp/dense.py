@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from .._core.arrays import excess
 from .._core.errors import SolverError
 from . import backends
 
@@ -39,11 +40,6 @@ EXACT = Settings()
 def noise_of(dtype: torch.dtype) -> float:
     """Rows of this precision that repeat one another differ by an eigenvalue up to this."""
     return max((30 * torch.finfo(dtype).eps) ** 2, 1e-14)
-
-
-def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
-    """How far values lie above their upper bound (positive) or below their lower one."""
-    return values - np.minimum(np.maximum(values, lower), upper)
 
 
 def factor_gram(gram: ndarray, noise: float) -> ndarray:

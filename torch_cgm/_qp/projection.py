@@ -85,14 +85,21 @@ def solve_roughly(problem: Problem) -> Solution:
     """One proximal gradient step on the dual, from λ̄. It needs no solver, and cannot overshoot."""
     (lengths, drift, _), held = problem.products, problem.held
     curvature = len(held) * np.where(lengths > 0, lengths * lengths, 1.0)
+    if problem.sets:
+        drift = problem.jacobian.times(_projected(problem.base_step.clone(), problem))
     multipliers = dense.excess(drift + curvature * held, *problem.bounds) / curvature
     if not problem.sets:
         return Solution(multipliers, 0 * held)
     force = problem.jacobian.combine(multipliers - held, torch.empty_like(problem.base_step))
-    step = problem.base_step - problem.metric * force
+    return Solution(
+        multipliers, 0 * held, _projected(problem.base_step - problem.metric * force, problem)
+    )
+
+
+def _projected(step: Tensor, problem: Problem) -> Tensor:
     for limit in problem.sets:
         limit.project_(step, problem.metric)
-    return Solution(multipliers, 0 * held, step)
+    return step
 
 
 def force_of(problem: Problem, change: ndarray, out: Tensor) -> Tensor:

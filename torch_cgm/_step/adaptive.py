@@ -18,9 +18,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._constraint.rows import RowState
+from .._core.arrays import excess
 from .._core.errors import NonFiniteError, SolverError
 from .._core.parameters import Field
-from .._qp.dense import excess
 from . import extras
 from .commit import commit, undone
 from .field import MeasuredField
@@ -150,7 +150,8 @@ class _Search:
     def check_repeatable(self) -> None:
         """Noise looks like infinite curvature, and would silently shrink lr to nothing."""
         again = self._flat(evaluate(self.run, self.point, self.closure).field)
-        self.run.registry.discard_samples()
+        for state in self.run.registry.rows:
+            state.pending = None
         if self._norm(again - self.field) > 1e-3 * self._norm(self.field):
             raise SolverError(
                 "adaptive=True needs a closure that gives the same gradient for the same "
@@ -248,7 +249,11 @@ class _Search:
 
     def _misfit(self, move: Move, seen: Probe) -> float:
         """The worst error of a binding row's linearisation, as a distance."""
-        stacked = move.update.reached, move.lengths / math.sqrt(self.lr), move.update.multipliers
+        stacked = (
+            move.update.reached,
+            move.products.lengths / math.sqrt(self.lr),
+            move.update.multipliers,
+        )
         reached, lengths, multipliers = map(self.point.split, stacked)
         worst, eps = 0.0, torch.finfo(self.field.dtype).eps
         for state, values in seen.values.items():

@@ -8,20 +8,16 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
-from numpy import ndarray
 
 from .._base.base import Base
-from .._constraint.cut import Cut
-from .._constraint.history import History
-from .._constraint.rows import RowModel, RowState
-from .._constraint.trust import Trust
+from .._constraint.rows import RowState
 from .._core.parameters import Field, Parameters
 from . import diagnostics, extras
+from .histories import advanced
 from .linearisation import Linearisation, Touched
 from .progress import Run
-from .rows import Block
 from .step import Move, solve_step
-from .update import Update, destination
+from .update import destination
 
 
 def take_step(
@@ -36,7 +32,7 @@ def take_step(
     with _undone_on_error(base, point, touched):
         move = solve_step(base, point, touched, field)
         diagnostics.warn_of_conflict(
-            point.rows, point.models, _conflicts(point, move), point.sets, _patience(point)
+            point.models, _conflicts(point, move), point.sets, _patience(point)
         )
     if stationarity is not None:
         move = move._replace(update=move.update._replace(stationarity=stationarity))
@@ -95,10 +91,12 @@ def _conflicts(point: Linearisation, move: Move) -> list[RowState]:
     lower, upper = move.bounds
     stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))
     found = []
-    for state, model in point.models.items():
-        history = model.history
-        violated = history.watchdog.counts(model.lower, model.upper, history.report.excess)
-        if violated.any() and stuck[state][violated].all():
+    for state, rows in stuck.items():
+        model = point.models[state]
+        violated = model.history.watchdog.counts(
+            model.lower, model.upper, model.history.report.excess
+        )
+        if violated.any() and rows[violated].all():
             found.append(state)
     return found
 
@@ -119,7 +117,7 @@ def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> N
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
-        history = _stepped(state, model, point, move)
+        history = advanced(state, model, point, move)
         state.commit(history._replace(conflicts=(history.conflicts + 1) * (state in conflicts)))
     run.progress = run.progress._replace(
         reference_lr=rates.reference_lr,
@@ -129,7 +127,8 @@ def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> N
         field_peak=point.field_peak,
         last_length=move.update.length if move else 0.0,
         stationarity=math.hypot(move.update.stationarity if move else 0.0, math.sqrt(free.sum())),
-        active_rows=sum(int(point.rows.active[b.rows].sum()) for b in point.rows.blocks.values()),
+        active_rows=sum(_active_rows(point, state) for state in point.rows.blocks),
+        backward_passes=sum(state.differentiator.passes for state in point.models),
     )
 
 
@@ -146,42 +145,8 @@ def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> No
         extras.hold_set_force(base, point.sets, params, work, force)
 
 
-def _stepped(state: RowState, model: RowModel, point: Linearisation, move: Move | None) -> History:
-    """A constraint's history after the step."""
-    history, rates, count = model.history, point.rates, len(model.lower)
-    solved, used, change = np.zeros((3, count))
-    trust, cut = history.trust, None
-    if move and (block := point.rows.blocks.get(state)):
-        stacked = move.update.multipliers, point.rows.held, move.update.reached
-        solved, used, change = (block.spread(each, count) for each in stacked)
-        table = np.array(trust)
-        table[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
-        trust = Trust(*table)
-        if point.options.learns and not (rates.momentum or state.smoothing or state.refresh > 1):
-            cut, solved = _next_cut(block, model, solved, change, move.update)
-            # Among rows that contradict each other, a cut would count its own twice.
-            cut = None if move.shortfall[block.whole].any() else cut
-    # Stored rows are stale, so with `refresh` only a held force can be a true one.
-    follow = rates.follow if point.options.learns or state.refresh > 1 else 0.0
-    change += history.estimate.expected_error(state.smoothing, rates.pace)
-    return history._replace(
-        estimate=history.estimate.stepped(change),
-        multipliers=history.multipliers.following(solved, used, follow),
-        trust=trust,
-        cut=cut,
-        steps=history.steps + 1,
-        pace=rates.pace,
-    )
-
-
-def _next_cut(
-    block: Block, model: RowModel, solved: ndarray, reached: ndarray, update: Update
-) -> tuple[Cut | None, ndarray]:
-    """Also gives the rows' multipliers with their shares of the last cut's."""
-    values = model.history.estimate.value
-    # An equality is convex on one side at most, so its old gradients bound nothing.
-    fresh = Cut.of(block.gradients, solved * (model.lower < model.upper), values + reached)
-    if not block.cut or not (multiplier := update.multipliers[block.rows.stop]):
-        return fresh, solved
-    last = block.cut._replace(value=block.cut.value + update.reached[block.rows.stop])
-    return last.scaled(multiplier).plus(fresh), solved + multiplier * block.cut.weights
+def _active_rows(point: Linearisation, state: RowState) -> int:
+    model = point.models[state]
+    if model.history.route.is_free:
+        return int(model.active.sum())
+    return int(point.rows.active[point.rows.blocks[state].rows].sum())

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._constraint.rows import RowModel, RowState
+from .._constraint.pending import RowModel
+from .._constraint.rows import RowState
 from .._constraint.set_states import SetState
-from .rows import Rows
 
 CONFLICT_STEPS = 20
 
@@ -24,7 +24,6 @@ def warn_of(models: dict[RowState, RowModel | None]) -> None:
 
 
 def warn_of_conflict(
-    rows: Rows,
     models: dict[RowState, RowModel],
     culprits: list[RowState],
     sets: Sequence[SetState],

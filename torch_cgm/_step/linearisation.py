@@ -10,7 +10,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._constraint.rows import RowModel, RowState
+from .._constraint.pending import RowModel
+from .._constraint.rows import RowState
 from .._constraint.set_states import SetState
 from .._core import constants
 from .._core.errors import NonFiniteError
@@ -57,11 +58,22 @@ class Linearisation(NamedTuple):
     sets: list[SetState]
     touched: Touched | None
 
+    @property
+    def least_root(self) -> float:
+        """A few weightings cannot solve a QP that a few very soft coordinates dominate.
+
+        A `Simplex` rests on the solution only in the base optimizer's own metric.
+        """
+        is_free = any(self.models[state].history.route.is_free for state in self.rows.blocks)
+        is_free = is_free and all(state.kind == "box" for state in self.sets)
+        return constants.LEAST_ROOT if is_free else 0.0
+
     def split(self, stacked: ndarray) -> dict[RowState, ndarray]:
-        """One number per stacked row as an array per constraint, zero for its other rows."""
-        result = {state: np.zeros(len(model.lower)) for state, model in self.models.items()}
-        for state, block in self.rows.blocks.items():
-            result[state][block.gradients.rows] = stacked[block.rows]
+        """One number per stacked row as an array per dense constraint, zero for its other rows."""
+        dense = {state: m for state, m in self.models.items() if not m.history.route.is_free}
+        result = {state: np.zeros(len(model.lower)) for state, model in dense.items()}
+        for state in dense.keys() & self.rows.blocks.keys():
+            result[state] = self.rows.blocks[state].spread(stacked, len(result[state]))
         return result
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._constraint.rows import RowState, Trial
+from .._constraint.pending import Trial
+from .._constraint.rows import RowState
 from .._core.errors import NonFiniteError
 from .._core.parameters import Field
 from .field import MeasuredField, read_field

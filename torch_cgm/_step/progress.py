@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     """The length of the last step, over the constrained parameters."""
     stationarity: float = math.inf
     active_rows: int = 0
+    backward_passes: int = 0
     leap: float = 0.0
     """With `adaptive`, the longest leap to try next."""
     leaps: int = 0

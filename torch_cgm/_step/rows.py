@@ -8,16 +8,20 @@ import numpy as np
 from numpy import ndarray
 
 from .._autodiff.gradients import Gradients
+from .._constraint import free_rows
 from .._constraint.cut import Cut
-from .._constraint.rows import RowModel, RowState
+from .._constraint.pending import RowModel
+from .._constraint.rows import RowState
 from .._constraint.trust import Trust
+from .._core import constants
+from .._core.arrays import excess
 from .._core.options import Options
 from .._qp.projection import Range
 from .rates import Rates
 
 
 class Block(NamedTuple):
-    """One constraint's part of the stack: some of its rows, and then its cut if it has one."""
+    """One constraint's part of the stack: some rows and perhaps a cut, or its weightings."""
 
     gradients: Gradients
     cut: Cut | None
@@ -53,7 +57,8 @@ class Rows(NamedTuple):
     last_multipliers: ndarray
     model_error: ndarray
     margin: ndarray
-    innovation: ndarray
+    violation: ndarray
+    """Of the last measurement. An estimate follows the linear model, so it cannot judge it."""
     trust: Trust
 
     @classmethod
@@ -62,17 +67,15 @@ class Rows(NamedTuple):
         for state, model in models.items():
             if gradients := model.history.gradients:
                 blocks[state] = Block(gradients, model.history.cut, start)
-                tables.append(_table(state, model, gradients.rows, pace))
+                tables.append(
+                    (_free_table if model.history.route.is_free else _table)(
+                        state, model, gradients.rows, pace
+                    )
+                )
                 start = blocks[state].whole.stop
         table, count = np.hstack(tables), len(_COLUMNS)
         columns = {name: row > 0 if name in _FLAGS else row for name, row in zip(_COLUMNS, table)}
         return cls(blocks=blocks, trust=Trust(*table[count:]), **columns)
-
-    @property
-    def violation(self) -> ndarray:
-        """Of the last measurement. An estimate follows the linear model, so it cannot judge it."""
-        room = np.minimum(self.above_lower + self.innovation, self.below_upper - self.innovation)
-        return np.maximum(-room, 0.0)
 
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
         """Bounds on J·Δ: remove the share κ of a violation, or use up that share of a slack.
@@ -125,13 +128,41 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
         "last_multipliers": history.multipliers.solved,
         "model_error": estimate.expected_error(state.smoothing, pace),
         "margin": estimate.margin(state.smoothing, pace, history.steps),
-        "innovation": estimate.innovation,
+        "violation": abs(excess(estimate.value + estimate.innovation, model.lower, model.upper)),
     }
     table = np.array([*(columns[name] for name in _COLUMNS), *history.trust])
     if not (cut := history.cut):
         return table[:, rows]
     room = cut.room(model.lower, model.upper)
-    own = {"above_lower": np.inf, "below_upper": room, "active": 1.0, "fresh": 1.0}
+    own = {
+        "above_lower": np.inf,
+        "below_upper": room,
+        "active": 1.0,
+        "fresh": 1.0,
+        "violation": max(-room, 0.0),
+    }
     # The cut is trusted as far as the row that weighs most in it.
     trust = table[len(_COLUMNS) :, np.abs(cut.weights).argmax()]
     return np.column_stack([table[:, rows], [*(own.get(name, 0.0) for name in _COLUMNS), *trust]])
+
+
+def _free_table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
+    """The same for weightings, which share one trust."""
+    history = model.history
+    assert history.weightings is not None
+    above_lower, below_upper, violation = free_rows.rooms(history, model.lower, model.upper, pace)
+    k = constants.INDEXED_KAPPA if state.settings.rows else 1.0
+    columns = {
+        "above_lower": above_lower * k,
+        "below_upper": below_upper * k,
+        "active": 1.0,
+        "sampled": state.smoothing > 0,
+        "fresh": history.weightings.age == 0,
+        "held": history.weightings.held,
+        "last_multipliers": history.weightings.held,
+        "violation": violation,
+    }
+    table = np.zeros((len(_COLUMNS) + len(Trust._fields), len(rows)))
+    for row, values in zip(table, [*(columns.get(name, 0.0) for name in _COLUMNS), *history.trust]):
+        row[:] = values
+    return table

@@ -22,7 +22,7 @@ class Move(NamedTuple):
 
     update: Update
     bounds: projection.Range
-    lengths: ndarray
+    products: projection.Products
     shortfall: ndarray
     trust: Trust
 
@@ -44,7 +44,7 @@ def solve_step(
 
     # The base optimizer sees the Lagrangian's gradient, so its momentum carries the force too.
     base.step(params, update.lagrangian_gradient(point, touched, field), rates.lrs, work)
-    scale = base.write_metric(params, rates.lrs, work)
+    scale = base.write_metric(params, rates.lrs, work, point.least_root)
 
     # The paper's inequalities, less the linear model's usual error, within the trust region.
     products = projection.products(u, metric, jacobian, scratch=work.force.all)
@@ -68,4 +68,4 @@ def solve_step(
     solution = solve_stably(problem, region.radius, scale.stiffness, options.is_strict)
 
     corrected = update.correct_(point, touched, field, problem, solution, sets, region.radius)
-    return Move(corrected, region.bounds, products.lengths, solution.shortfall, region.trust)
+    return Move(corrected, region.bounds, products, solution.shortfall, region.trust)

@@ -1,0 +1,182 @@
+"""The Jacobian-free route: three weightings of the rows stand for all of them.
+
+For any weights w whose signs fit the rows' bounds, wᵀ(κ g + J Δ) ≤ 0 is a valid inequality, and its
+gradient Jᵀw is one backward pass. The weightings are the last multipliers, a proximal step on the
+QP's dual from there, and the violations. So each step refines the last one's answer to the full QP.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._autodiff.gradients import Gradients
+from .._core import constants
+from .._core.arrays import excess
+from .._core.parameters import Parameters, Workspace
+from .._qp.jacobian import add_rows_
+from .differentiator import Differentiator, Traced
+from .history import History, Weightings
+from .pending import Pending
+
+# The rows of `Weightings.weights`. The last is λ̄ less the anchor, whose gradient is not renewed.
+ANCHOR, TRIAL, VIOLATION, LAG = range(4)
+# Together these keep the weights within the range of float32.
+_LONGEST_DUAL_STEP, _WIDEST_LOG_SCALE = 1e15, 14.0
+
+
+def differentiate(
+    pending: Pending, traced: Traced, differentiator: Differentiator, limits: tuple[Tensor, Tensor]
+) -> Pending:
+    """A row's weights are set by the first sample of a step that measures it."""
+    sample, earlier, partial = traced.sample, pending.weightings, pending.gradients
+    if earlier and partial and not (sample.is_masked or earlier.is_partial):
+        gradients = differentiator.weighted(traced, earlier.weights)
+        return pending._replace(
+            gradients=gradients.absorb(partial, partial.mass, traced.graph.params)
+        )
+
+    new = _weightings(pending, limits, sample.is_masked)
+    chosen = sample.weight > 0
+    if earlier:
+        chosen &= ~earlier.weights.any(0)
+    new = new._replace(weights=new.weights.masked_fill_(~chosen, 0.0))
+    lag = pending.history.lag if len(new.weights) > LAG else None
+    if earlier and partial:
+        extra = new.weights.new_zeros(
+            (max(len(earlier.weights) - len(new.weights), 0), len(chosen))
+        )
+        new = new._replace(weights=torch.cat([new.weights, extra])[: len(earlier.weights)])
+        gradients = differentiator.weighted(traced, new.weights)
+        gradients.matrix.add_(partial.over(gradients.support, traced.graph.params))
+        new = new._replace(weights=new.weights + earlier.weights, is_partial=True)
+    else:
+        gradients = differentiator.weighted(traced, new.weights, last=lag)
+    return pending._replace(gradients=gradients, weightings=new)
+
+
+def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -> Weightings:
+    history, estimate = pending.history, pending.estimate
+    margin = estimate.margin(history.smoothing, history.pace, history.steps)
+    lower, upper = aims(*limits, margin) if history.smoothing else limits
+    value, multipliers = estimate.value, history.multipliers
+    violation = excess(value, lower, upper).nan_to_num_(0.0)
+    change = (value - history.report.value).nan_to_num_(0.0)
+    scale = torch.maximum(change.abs(), constants.VIOLATION_SCALE * violation.abs())
+    scale = torch.maximum(constants.SCALE_MEMORY * history.scale, scale)
+
+    # The rows' lengths are only guessed, so each step scales one weighting and leaves one alone.
+    turn = history.steps % 2
+    evened = _inverse_square(scale)
+    trial_metric, violation_metric = (evened, torch.ones_like(evened))[:: 1 if turn else -1]
+    # With exact values at every step, their change is J·Δ, the dual's gradient at the last λ.
+    steady = not (masked or history.smoothing or history.irregular)
+    anchor = multipliers.solved if steady else multipliers.held
+    anchor = anchor.masked_fill(torch.where(anchor > 0, upper, lower).isinf(), 0.0)
+    rate = trial_metric * (
+        constants.DUAL_OVERSHOOT * history.dual_steps[turn] / (history.pace or 1.0)
+    )
+    shifted = anchor + rate * change if steady else anchor
+    reach = rate * history.kappa
+    trial = excess(shifted, reach * (lower - value), reach * (upper - value)).nan_to_num_(0.0)
+    rows = [anchor, trial, violation * violation_metric]
+    if steady:
+        rows.append(multipliers.held - anchor)
+    weights = torch.stack(rows)
+    held = np.isin(np.arange(len(rows)), (ANCHOR, LAG)).astype(float)
+    return Weightings(weights, held, scale, trial_metric, masked)
+
+
+def _inverse_square(scale: Tensor) -> Tensor:
+    """Relative to the scales' geometric mean, at which unknown ones count."""
+    known = scale > 0
+    logs = scale.masked_fill(~known, 1.0).log_()
+    centred = logs.sub_(logs.sum() / known.sum().clamp(min=1)).mul_(known)
+    return centred.clamp_(-_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE).mul_(-2).exp_()
+
+
+def aims(lower: Tensor, upper: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    margin = torch.minimum(margin, (upper - lower) / 2)
+    return lower + margin, upper - margin
+
+
+def merge(pending: Pending, params: Parameters) -> History:
+    history, gradients, weightings = pending.history, pending.gradients, pending.weightings
+    if not (gradients and weightings):
+        return history._replace(gradients=None, weightings=None, lag=None)
+    params.ranks.average_gradients_(gradients.matrix)
+    return history._replace(gradients=gradients, weightings=weightings, scale=weightings.scale)
+
+
+def add_force_(history: History, work: Workspace) -> None:
+    if history.gradients and history.weightings:
+        history.gradients.add_to_(work, history.weightings.held)
+
+
+def rooms(history: History, lower: Tensor, upper: Tensor, pace: float) -> ndarray:
+    """For each weighting: its room above its lower bound and below its upper one; and ‖g₊‖²."""
+    assert history.weightings is not None
+    weights, estimate = history.weightings.weights[:LAG], history.estimate
+    violation = excess(estimate.value + estimate.innovation, lower, upper).nan_to_num_(0.0)
+    if history.smoothing:
+        lower, upper = aims(lower, upper, estimate.margin(history.smoothing, pace, history.steps))
+    below, above = weights * (upper - estimate.value), weights * (lower - estimate.value)
+    terms = torch.stack([-torch.minimum(below, above), torch.maximum(below, above)])
+    sums = terms.masked_fill_(weights == 0, 0.0).sum(2)
+    table = torch.cat([sums, violation.square().sum().expand(1, LAG)]).cpu().double().numpy()
+    if len(history.weightings.weights) > LAG:
+        table = np.column_stack([table, [np.inf, np.inf, table[2, 0]]])
+    return table
+
+
+def spread(history: History, stacked: ndarray) -> Tensor:
+    """Each row's multiplier, from those of the weightings."""
+    assert history.weightings is not None
+    weights = history.weightings.weights
+    return (torch.from_numpy(stacked[:, None]).to(weights) * weights).sum(0)
+
+
+def predicted_change(history: History, reached: ndarray) -> Tensor:
+    """The least change of the rows that gives each weighting its J·Δ."""
+    assert history.weightings is not None
+    weights = history.weightings.weights[:LAG]
+    sizes = weights.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(weights.dtype).tiny)
+    units = weights / sizes
+    table = torch.cat([(units[:, None] * units).sum(2), sizes], dim=1).cpu().double().numpy()
+    shares = np.linalg.lstsq(
+        table[:, :-1], reached[:LAG] / table[:, -1] * table[:, :-1].any(1), 1e-4
+    )[0]
+    return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0)
+
+
+def learned(
+    history: History, held: ndarray, solved: ndarray, factor: ndarray, follow: float, pace: float
+) -> History:
+    """What a step leaves for the next. The arrays are by weighting, and `factor` is of J P Jᵀ."""
+    weightings, gradients = history.weightings, history.gradients
+    assert weightings is not None and gradients is not None
+    dual_steps, lag = list(history.dual_steps), None
+    if not weightings.age:
+        # A Barzilai-Borwein step: the inverse of the dual's curvature along the trial.
+        pair = torch.stack(
+            [weightings.weights[TRIAL] - weightings.weights[ANCHOR], weightings.weights[ANCHOR]]
+        )
+        change, size = (pair.square_() / weightings.trial_metric).sum(1).tolist()
+        curvature = np.square(factor[TRIAL] - factor[ANCHOR]).sum()
+        turn = history.steps % 2
+        if change < (100 * torch.finfo(pair.dtype).eps) ** 2 * size:
+            # The trial was lost in the anchor's rounding error, and would be so for good.
+            dual_steps[turn] = min(10 * dual_steps[turn], _LONGEST_DUAL_STEP)
+        elif curvature > 0 and 0 < change < np.inf:
+            dual_steps[turn] = float(pace * change / curvature)
+    if len(held) > LAG:
+        # Jᵀ(λ̄ − λ) is the small part of the next force, so it can do with today's gradients.
+        matrix = torch.zeros_like(gradients.matrix[:1])
+        add_rows_(
+            matrix[0], torch.from_numpy((1 - follow) * (held - solved)).to(matrix), gradients.matrix
+        )
+        lag = Gradients(np.zeros(1, dtype=int), gradients.support, matrix, np.ones(1))
+    weightings = weightings._replace(held=held + follow * (solved - held), age=weightings.age + 1)
+    return history._replace(weightings=weightings, lag=lag, dual_steps=tuple(dual_steps))

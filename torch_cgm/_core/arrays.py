@@ -1,0 +1,65 @@
+"""Per-row numbers live in float64 NumPy on the host, or in torch on the parameters' device."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Any
+"""An ndarray or a Tensor. Code that takes both uses only what NumPy and torch spell alike."""
+Place: TypeAlias = tuple[torch.device, torch.dtype] | None
+"""None is the host."""
+T = TypeVar("T")
+
+
+def namespace(array: Array) -> Any:
+    return torch if isinstance(array, Tensor) else np
+
+
+def place_of(array: Array) -> Place:
+    return (array.device, array.dtype) if isinstance(array, Tensor) else None
+
+
+def full(count: int, value: float, place: Place) -> Array:
+    if place is None:
+        return np.full(count, value)
+    return torch.full((count,), value, device=place[0], dtype=place[1])
+
+
+def moved(array: Array, place: Place) -> Array:
+    """Truth values stay so, and other numbers take the place's precision."""
+    if place is None:
+        if not isinstance(array, Tensor):
+            return array
+        array = array.cpu()
+        return (array if array.dtype == torch.bool else array.double()).numpy()
+    tensor = array if isinstance(array, Tensor) else torch.from_numpy(array.copy())
+    return (tensor if tensor.dtype == torch.bool else tensor.to(place[1])).to(place[0])
+
+
+def all_moved(record: T, place: Place) -> T:
+    """The same for each array in a named tuple."""
+    fields: Any = record
+    return type(record)(
+        *(moved(v, place) if isinstance(v, Tensor | np.ndarray) else v for v in fields)
+    )
+
+
+def joined(first: T, second: T) -> T:
+    """Two named tuples of arrays, end to end. Other fields are the first one's."""
+    pairs: Any = zip(first, second)  # type: ignore[call-overload]
+    return type(first)(
+        *(
+            namespace(a).concatenate([a, b]) if isinstance(a, Tensor | np.ndarray) else a
+            for a, b in pairs
+        )
+    )
+
+
+def excess(values: Array, lower: Array, upper: Array) -> Array:
+    """How far values lie above their upper bound (positive) or below their lower one."""
+    xp = namespace(values)
+    return values - xp.minimum(xp.maximum(values, lower), upper)
