@@ -25,6 +25,7 @@ PHASES = {
     "Storing rows, Jᵀλ̄": [
         (Differentiator, "rows"),
         (Differentiator, "vjp"),
+        (Differentiator, "weighted"),
         (RowState, "linearise"),
     ],
     "Base step": [(Builtin, "step"), (BuiltinAdamW, "write_metric"), (BuiltinSGD, "write_metric")],

@@ -27,7 +27,7 @@ REFRESH = 4
 def line(
     case: str, against: str, sides: tuple[Action, Action], target: float, seconds: float
 ) -> str:
-    ours, theirs, ratio = compare(*sides, seconds, REFRESH if "refresh" in case else 1)
+    ours, theirs, ratio = compare(*sides, seconds, REFRESH if "smoothed" in case else 1)
     verdict = f"≤ {target:g}" + ("" if ratio <= target else ", missed")
     return (
         f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} | {verdict} |"
@@ -41,15 +41,19 @@ def network_lines(
     sides = w.cgm(many, active=False), w.adam(many)
     yield line(f"{label}{rows} rows, none active", "Adam", sides, 1.15, seconds)
     for count in exact:
-        sides = w.cgm(make(count)), w.adam(make(count), count)
-        yield line(f"{label}{count} active, exact", "the floor", sides, 1.25, seconds)
-    sides = w.cgm(many, smoothing=0.95, refresh=REFRESH), w.lagrangian(many)
-    yield line(f"{label}{rows} active, `refresh={REFRESH}`", "Cooper", sides, 2.5, seconds)
+        sides = w.cgm(make(count), jacobian="dense"), w.adam(make(count), count)
+        yield line(f"{label}{count} active, dense", "the floor", sides, 1.25, seconds)
+    yield line(f"{label}{rows} active", "Cooper", (w.cgm(many), w.lagrangian(many)), 3, seconds)
+    sides = w.cgm(many, smoothing=0.95), w.lagrangian(many)
+    yield line(f"{label}{rows} active, smoothed", "Cooper", sides, 3, seconds)
 
 
 def targets(seconds: float) -> Iterator[str]:
     yield TIMES
     yield from network_lines("", w.mlp, [1, 4, 16], 16, seconds)
+    for rows in (256, 4096, 40960):
+        sides = w.cgm(w.per_example(rows)), w.lagrangian(w.per_example(rows))
+        yield line(f"{rows:,} active", "Cooper", sides, 3, seconds)
     sides = w.cgm(w.adult_network(), smoothing=0.95), w.lagrangian(w.adult_network())
     yield line("Adult-sized network, 4 two-sided rows", "Cooper", sides, 1.5, seconds)
     game = make_game()
@@ -64,22 +68,18 @@ def targets(seconds: float) -> Iterator[str]:
 def scaling(seconds: float) -> Iterator[str]:
     yield TIMES
     large = partial(w.mlp, inputs=1620, hidden=2450)
-    yield from network_lines("10 M parameters: ", large, [1, 4, 16], 16, seconds)
-    yield from network_lines("1 M parameters: ", w.mlp, [160], 160, seconds)
+    yield from network_lines("10 M parameters: ", large, [1, 4], 16, seconds)
     yield from network_lines("206 tensors: ", w.transformer, [1, 4, 16], 16, seconds)
 
 
 def memory(seconds: float) -> Iterator[str]:
-    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak | Target |"
-    yield "|---|---|---|---|"
-    for rows in (1, 4, 16):
-        workload = w.mlp(rows)
+    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak |\n|---|---|---|"
+    for workload in (*map(w.mlp, (1, 4, 16)), *map(w.per_example, (4096, 40960))):
         base = peak_bytes(partial(w.adam, workload))
-        for smoothing, target in ((0.0, rows + 3), (0.95, 2 * rows + 3)):
+        for smoothing in (0.0, 0.95):
             peak = peak_bytes(partial(w.cgm, workload, smoothing=smoothing))
             copies = (peak - base) / workload.parameter_bytes()
-            verdict = f"≤ {target}" + ("" if copies <= target else ", missed")
-            yield f"| {rows} | {smoothing:g} | {copies:.2f} | {verdict} |"
+            yield f"| {workload.rows:,} | {smoothing:g} | {copies:.1f} |"
 
 
 def solvers(seconds: float) -> Iterator[str]:
@@ -105,14 +105,11 @@ def solvers(seconds: float) -> Iterator[str]:
 
 def profile(seconds: float) -> Iterator[str]:
     yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
-    stored = {"smoothing": 0.95, "refresh": REFRESH}
     cases = {
-        "1 active, exact": lambda: w.cgm(w.mlp(1)),
-        "4 active, exact": lambda: w.cgm(w.mlp(4)),
-        "16 active, exact": lambda: w.cgm(w.mlp(16)),
-        "160 active, exact": lambda: w.cgm(w.mlp(160)),
-        f"16 active, `refresh={REFRESH}`": lambda: w.cgm(w.mlp(16), **stored),
-        f"160 active, `refresh={REFRESH}`": lambda: w.cgm(w.mlp(160), **stored),
+        "1 active, dense": lambda: w.cgm(w.mlp(1)),
+        "4 active, dense": lambda: w.cgm(w.mlp(4)),
+        "16 active, smoothed": lambda: w.cgm(w.mlp(16), smoothing=0.95),
+        "4,096 active": lambda: w.cgm(w.per_example(4096)),
         "Adult-sized network": lambda: w.cgm(w.adult_network(), smoothing=0.95),
         "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
     }

@@ -1,7 +1,7 @@
 """Whole training steps for `benchmarks.speed`: ours, and what each is measured against."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any
 
@@ -24,19 +24,26 @@ class Workload:
 
     build: Callable[[int], nn.Module]
     input_shape: tuple[int, ...]
-    rows: int
+    outputs: int
+    by_example: int = 0
+    """If not zero, the rows are this many of the batch's single outputs."""
+
+    @property
+    def rows(self) -> int:
+        return self.by_example or self.outputs
 
     def start(self) -> tuple[list[Tensor], Callable[[], tuple[Tensor, Tensor]]]:
         """New parameters, and a function that gives the next batch's loss and rows."""
         torch.manual_seed(0)
-        model = self.build(1 + self.rows)
+        model = self.build(1 + self.outputs)
         batches = cycle(torch.randn(4, *self.input_shape))
 
         def forward() -> tuple[Tensor, Tensor]:
             inputs = next(batches)
             outputs = model(inputs).flatten(0, -2)
             loss = (outputs - inputs.flatten(0, -2)[:, :1]).square().mean()
-            return loss, outputs[:, 1:].sigmoid().mean(0)
+            scores = outputs[:, 1:].sigmoid()
+            return loss, scores.flatten()[: self.by_example] if self.by_example else scores.mean(0)
 
         return list(model.parameters()), forward
 
@@ -50,6 +57,11 @@ def mlp(rows: int, inputs: int = 512, hidden: int = 768) -> Workload:
         return nn.Sequential(*layers, nn.Linear(hidden, outputs))
 
     return Workload(build, (BATCH_SIZE, inputs), rows)
+
+
+def per_example(rows: int) -> Workload:
+    """The million-parameter network with few outputs, so that only the rows grow."""
+    return replace(mlp(max(rows // BATCH_SIZE, 1)), by_example=rows)
 
 
 def adult_network() -> Workload:

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import constants
 from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, place_of
 from .._core.errors import ArgumentError, ArgumentTypeError
 from .._core.parameters import Parameters
@@ -132,7 +131,7 @@ class IndexedState(RowState):
         estimate = blank.estimate._replace(
             **{n: columns[n] for n in Estimate._fields if n in columns}
         )
-        share = self._visit_share(like)
+        share = self.visit_share(like)
         return blank._replace(
             # The table's ages count from step 0, so that they need no update.
             estimate=estimate._replace(age=estimate.age + like.steps),
@@ -143,8 +142,7 @@ class IndexedState(RowState):
             scale=columns["scale"],
         )
 
-    def _visit_share(self, history: History) -> float:
-        """On the free route a row pushes only when it is measured, and so that much harder."""
+    def visit_share(self, history: History) -> float:
         return min(self._batch / self.count, 1.0) if history.route.is_free else 1.0
 
     def _load_of(self, pending: Pending) -> float:
@@ -155,17 +153,18 @@ class IndexedState(RowState):
         return wanted
 
     def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
-        factor = self._visit_share(pending.history) / self._visit_share(history)
+        factor = self.visit_share(pending.history) / self.visit_share(history)
         solved, held, idle = history.multipliers
         history = history._replace(multipliers=Multipliers(factor * solved, factor * held, idle))
         return pending.at(history.at(place)._replace(watchdog=history.watchdog), place)
 
     def follow_rate(self, history: History, usual: float) -> float:
-        return constants.INDEXED_FOLLOW if history.route.is_free else usual
+        # Visits are too rare to average over.
+        return 1.0 if history.route.is_free else usual
 
     def commit(self, history: History) -> None:
         assert self._table is not None
-        share, (solved, held, idle) = self._visit_share(history), history.multipliers
+        share, (solved, held, idle) = self.visit_share(history), history.multipliers
         columns = history.estimate._asdict() | {
             "value": history.report.value,
             "age": history.estimate.age - history.steps,

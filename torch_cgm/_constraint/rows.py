@@ -231,6 +231,10 @@ class RowState(ConstraintState):
             gradients=kept, weightings=history.weightings if kept else None
         )
 
+    def visit_share(self, history: History) -> float:
+        """The share of steps on which a row pushes. The rarer, the harder it must push then."""
+        return 1.0
+
     def follow_rate(self, history: History, usual: float) -> float:
         return usual
 

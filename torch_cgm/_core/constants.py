@@ -62,5 +62,3 @@ LEAST_ROOT = 1.0
 # A row's scale is its largest change, or this share of its largest violation.
 VIOLATION_SCALE = 0.1
 SCALE_MEMORY = 0.99
-INDEXED_FOLLOW = 1.0
-INDEXED_KAPPA = 1.0

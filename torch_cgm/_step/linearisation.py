@@ -125,7 +125,10 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisat
         force.add_(of_sets)
     length = _checked_length(force, {s: b.gradients.matrix for s, b in rows.blocks.items()}, point)
     # Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other.
-    if length > (longest := constants.FORCE_LIMIT * point.field_peak):
+    rarest = min(
+        (state.visit_share(point.models[state].history) for state in rows.blocks), default=1.0
+    )
+    if length > (longest := constants.FORCE_LIMIT * point.field_peak / rarest):
         share, length = longest / length, longest
         rows, of_sets = (
             rows._replace(held=share * rows.held),

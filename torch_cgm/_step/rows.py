@@ -13,7 +13,6 @@ from .._constraint.cut import Cut
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
-from .._core import constants
 from .._core.arrays import excess
 from .._core.options import Options
 from .._qp.projection import Range
@@ -53,6 +52,8 @@ class Rows(NamedTuple):
     sampled: ndarray
     fresh: ndarray
     """Whether the row has been measured since the last step."""
+    visiting: ndarray
+    """Whether the row is in force only on the steps that measure it."""
     held: ndarray
     last_multipliers: ndarray
     model_error: ndarray
@@ -112,7 +113,7 @@ class Rows(NamedTuple):
 
 
 _COLUMNS = Rows._fields[1:-1]
-_FLAGS = ("active", "sampled", "fresh")
+_FLAGS = ("active", "sampled", "fresh", "visiting")
 
 
 def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
@@ -124,6 +125,7 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
         "active": model.active,
         "sampled": np.full(len(model.lower), state.smoothing > 0),
         "fresh": estimate.age == 0,
+        "visiting": np.zeros(len(model.lower)),
         "held": history.multipliers.held,
         "last_multipliers": history.multipliers.solved,
         "model_error": estimate.expected_error(state.smoothing, pace),
@@ -151,13 +153,13 @@ def _free_table(state: RowState, model: RowModel, rows: ndarray, pace: float) ->
     history = model.history
     assert history.weightings is not None
     above_lower, below_upper, violation = free_rows.rooms(history, model.lower, model.upper, pace)
-    k = constants.INDEXED_KAPPA if state.settings.rows else 1.0
     columns = {
-        "above_lower": above_lower * k,
-        "below_upper": below_upper * k,
+        "above_lower": above_lower,
+        "below_upper": below_upper,
         "active": 1.0,
         "sampled": state.smoothing > 0,
         "fresh": history.weightings.age == 0,
+        "visiting": bool(state.settings.rows),
         "held": history.weightings.held,
         "last_multipliers": history.weightings.held,
         "violation": violation,

@@ -49,7 +49,7 @@ def solve_step(
     # The paper's inequalities, less the linear model's usual error, within the trust region.
     products = projection.products(u, metric, jacobian, scratch=work.force.all)
     bounds = rows.bounds(rates, options, restoring)
-    region = limit_restoring(bounds, rows, products.lengths, scale, touched, options.restore_factor)
+    region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
     sets = update.set_limits(point, touched, restoring)
 
     gap = max(rates.lrs) * options.qp_tolerance / 2

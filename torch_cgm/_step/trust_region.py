@@ -13,7 +13,7 @@ from .._constraint.trust import Trust
 from .._core import constants
 from .._core.errors import SolverError
 from .._qp import dense, projection
-from .._qp.projection import Problem, Range, Solution
+from .._qp.projection import Problem, Products, Range, Solution
 from .linearisation import Touched
 from .rows import Rows
 
@@ -26,9 +26,10 @@ class Region(NamedTuple):
 
 
 def limit_restoring(
-    bounds: Range, rows: Rows, lengths: ndarray, scale: StepScale, touched: Touched, factor: float
+    bounds: Range, rows: Rows, products: Products, scale: StepScale, touched: Touched, factor: float
 ) -> Region:
     """Move the bounds on J·Δ so that no row asks for a longer move than it is trusted with."""
+    lengths = products.lengths
     slope = np.where(lengths > 0, math.sqrt(scale.stiffness or 1.0) * lengths, np.inf)
     most = constants.OFFSET_LIMIT * touched.last_length * np.where(lengths > 0, slope, 0.0)
     offset = rows.offsets(most)
@@ -56,7 +57,9 @@ def limit_restoring(
         most, width, rising = allowed * np.where(far, slope, 0.0), upper - lower, lower > 0
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
-    return Region((lower, upper), radius, trust.moved(wanted, allowed, left))
+    # Between its visits other rows undo the base step's effect on a row, so that must not count.
+    unheeded = products.drift * rows.visiting
+    return Region((lower + unheeded, upper + unheeded), radius, trust.moved(wanted, allowed, left))
 
 
 def solve_stably(problem: Problem, radius: float, stiffness: float, strict: bool) -> Solution:
