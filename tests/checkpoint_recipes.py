@@ -1,4 +1,4 @@
-"""Runs that exercise every saved field. They use public names only, so any release can run them."""
+"""Runs that exercise every saved field. They use public names only."""
 
 from functools import partial
 
@@ -32,6 +32,31 @@ def with_helpers(model, mode):
     return run
 
 
+class ByExample(Run):
+    """Each batch's first outputs also stand for eight of forty examples."""
+
+    def loss(self, inputs, targets):
+        index = (1000 * inputs[:, 0]).long() % 40
+        for name in ("dense examples", "free examples"):
+            self.optimizer.constraints[name].observe(self.model(inputs)[:, 2], index=index)
+        return super().loss(inputs, targets)
+
+
+def by_example(model, mode):
+    run = ByExample.adam(model, mode)
+    for jacobian in ("dense", "free"):
+        run.optimizer.add_constraint(
+            upper=0.1, rows=40, jacobian=jacobian, name=f"{jacobian} examples"
+        )
+    return run
+
+
+def wrapped(model, mode):
+    optimizer = torch_cgm.Constrained(torch.optim.Adadelta(model.parameters()), average="uniform")
+    optimizer.add_constraint(Box(model[0].weight, -0.4, 0.4), name="box")
+    return Run(model, optimizer, mode, **BOUNDS)
+
+
 RECIPES = {
     "sgd": sgd,
     "paper": partial(Run.exact, average="uniform"),
@@ -44,6 +69,10 @@ RECIPES = {
     "extragradient": partial(Run.adam, method="extragradient", average="uniform"),
     "sets": with_sets,
     "helpers": with_helpers,
+    "free": partial(Run.adam, free=True),
+    "free_smoothed": partial(Run.adam, free=True, smoothing=0.9, method="optimistic"),
+    "indexed": by_example,
+    "wrapped": wrapped,
 }
 
 

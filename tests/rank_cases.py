@@ -110,6 +110,8 @@ def wrapped(base, model, mode, **options):
 
 RECIPES = {
     "sgd": sgd,
+    "free": partial(Run.adam, free=True),
+    "free_smoothed_box": partial(boxed, free=True, smoothing=0.9),
     "wrapped_adamw": partial(wrapped, torch.optim.AdamW),
     "wrapped_rmsprop": partial(wrapped, torch.optim.RMSprop),
     "wrapped_adadelta": partial(wrapped, torch.optim.Adadelta),
@@ -217,6 +219,35 @@ def weighs_group_means_by_their_counts(wrapper):
         errors = outputs[:, 0] @ members / members.sum(0) - outputs.new_tensor(TARGETS)
         reference_step(alone.parameters(), loss_of(outputs, whole[1]), errors)
     assert_same_weights(model, alone)
+
+
+@case(WRAPPERS, ("dense", "free"))
+def each_rank_reports_its_own_examples(wrapper, jacobian):
+    def train(model, parts, **options):
+        optimizer = CGMAdam(model.parameters(), lr=0.02, **options)
+        handle = optimizer.add_constraint(upper=-0.2, rows=20, jacobian=jacobian)
+        for number, (inputs, targets) in enumerate(batches(5)):
+            # The ranks report different numbers of examples, and share one id.
+            ids = (torch.tensor([0, 1, 2, 3, 3, 5, 6, 7]) + 6 * number) % 20
+            mine = torch.cat([torch.arange(8).chunk(2)[part] for part in parts])
+            optimizer.zero_grad()
+            outputs = model(inputs[mine])
+            handle.observe(outputs[mine < 7, 0], index=ids[mine[mine < 7]])
+            loss_of(outputs, targets[mine]).backward()
+            optimizer.step()
+        return SimpleNamespace(model=model, optimizer=optimizer, handle=handle)
+
+    alone = train(network(), [0, 1], distributed=False)
+    assert alone.handle.multiplier.any()
+    assert_matches(train(WRAPPERS[wrapper](network()), [dist.get_rank()]), alone)
+
+
+@case()
+def a_bad_id_on_one_rank_raises_on_both():
+    model = DDP(network())
+    handle = CGMAdam(model.parameters()).add_constraint(rows=5)
+    with pytest.raises(CGMError, match="holds 5" if dist.get_rank() else "Another rank"):
+        handle.observe(model(batch(0)[0])[:1, 0], index=[4 + dist.get_rank()])
 
 
 @case(WRAPPERS)

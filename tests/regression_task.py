@@ -85,9 +85,17 @@ class Run:
         return cls(model, optimizer, mode, rows=2, equals=TARGETS)
 
     @classmethod
-    def adam(cls, model, mode, smoothing=0.0, refresh=1, **options):
+    def adam(cls, model, mode, smoothing=0.0, refresh=1, free=False, **options):
         optimizer = CGMAdam(model.parameters(), lr=0.02, **options)
-        return cls(model, optimizer, mode, smoothing=smoothing, refresh=refresh, **BOUNDS)
+        return cls(
+            model,
+            optimizer,
+            mode,
+            smoothing=smoothing,
+            refresh=refresh,
+            **BOUNDS,
+            **({"jacobian": "free"} if free else {}),
+        )
 
     def measure(self):
         return self.model(self.inputs).mean(0)[: self.rows]

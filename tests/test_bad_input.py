@@ -160,6 +160,10 @@ def test_a_complex_parameter(run):
         ({"smoothing": 1.0}, ValueError, "1.0"),
         ({"refresh": 0}, ValueError, "at least 1"),
         ({"refresh": 1.5}, TypeError, "integer"),
+        ({"jacobian": "sparse"}, ValueError, "must be one of"),
+        ({"jacobian": "free", "refresh": 2}, ValueError, "Drop one"),
+        ({"rows": 0}, ValueError, "at least 1"),
+        ({"rows": 3}, ValueError, "Drop the closure"),
     ],
 )
 def test_bad_arguments_of_a_constraint(run, arguments, error, advice):
@@ -302,7 +306,9 @@ def test_missing_qpth_gives_the_install_command(monkeypatch):
 @both_dtypes
 def test_the_memory_limit_counts_the_active_rows_of_all_constraints(dtype):
     x = parameter(np.arange(10.0), dtype)
-    optimizer = CGM([x], lr=0.1, alpha=0.1, max_jacobian_bytes=4 * 10 * dtype.itemsize)
+    optimizer = CGM(
+        [x], lr=0.1, alpha=0.1, solver="daqp", max_jacobian_bytes=4 * 10 * dtype.itemsize
+    )
     optimizer.add_constraint(lambda: x, upper=6.5, name="three rows")
     last = optimizer.add_constraint(lambda: x, lower=0.5, name="last")
     step_along(optimizer, [x], np.zeros(10))
@@ -311,13 +317,22 @@ def test_the_memory_limit_counts_the_active_rows_of_all_constraints(dtype):
         step_along(optimizer, [x], np.zeros(10))
 
 
-def test_a_jacobian_of_terabytes_is_refused_by_default():
+@pytest.mark.parametrize("options", [{"solver": "daqp"}, {"alpha": 1.0, "active_set": "violated"}])
+def test_a_dense_jacobian_of_terabytes_is_refused(options):
     x = torch.nn.Parameter(torch.ones(1_000_000))
-    optimizer = CGM([x], lr=0.1)
+    optimizer = CGM([x], lr=0.1, **options)
     optimizer.add_constraint(lambda: x, name="each")
-    with pytest.raises(CGMError, match="'each'.*Box"):
+    with pytest.raises(CGMError, match="'each'.*free.*Box"):
         optimizer.step()
     assert (x == 1).all()
+
+
+def test_a_dense_step_that_would_seem_to_hang_is_announced_first():
+    x = torch.nn.Parameter(torch.ones(2000))
+    optimizer = CGM([x], lr=0.1)
+    optimizer.add_constraint(lambda: x, name="each", jacobian="dense")
+    with untouched(optimizer), pytest.raises(CGMWarning, match="'each'.*minutes"):
+        optimizer.step()
 
 
 @both_dtypes

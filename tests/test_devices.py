@@ -13,7 +13,13 @@ def train(optimizer_class, options):
     sampled = {} if options.get("adaptive") else {"smoothing": 0.9, "refresh": 2}
     handle = optimizer.add_constraint(upper=0.2, **sampled)
 
+    if not options.get("adaptive"):
+        optimizer.add_constraint(lambda: y * z, upper=0.05, jacobian="free")
+        each = optimizer.add_constraint(upper=0.3, rows=9)
+
     def closure():
+        if not options.get("adaptive"):
+            each.observe(y * 1, index=[0, 8, 3, 3])
         optimizer.zero_grad()
         handle.observe(z, mask=[True] * 4)
         loss = x[0] - y.sum() - z.sum()

@@ -134,6 +134,19 @@ def test_a_scaler_leaves_the_step_as_it_is(mode, clip):
     assert_same_weights(run.model, reference_run(network(), batches(3), clip=clip), 1e-3)
 
 
+@both_modes
+def test_free_rows_under_a_scaler_in_float16(mode):
+    run = Run.adam(network(SINGLE), mode, free=True)
+    train_scaled(run, [overflowing("values"), *batches(1, SINGLE) * 60])
+    assert run.handle.value[:2].tolist() == pytest.approx([0.4, -0.6], abs=0.01)
+
+
+@halves
+def test_free_rows_on_half_parameters(dtype):
+    run = Run.adam(network(dtype), "observe", free=True).train(batches(1, dtype) * 60)
+    assert run.measure()[:2].tolist() == pytest.approx([0.4, -0.6], abs=0.03)
+
+
 def overflowing(where):
     inputs, targets = batches(1, SINGLE, start=9)[0]
     return (inputs, targets * 1e9) if where == "loss" else (inputs * torch.inf, targets)

@@ -428,6 +428,13 @@ def test_a_compiled_model_whose_first_backward_pass_was_the_losss(compiled, mode
         model(batch(0)[0]).sum().backward(retain_graph=True)
 
 
+@both_modes
+def test_free_rows_through_a_compiled_model(compiled, mode):
+    run, twin = (Run.adam(model, mode, free=True) for model in (compiled(network()), network()))
+    assert_same_weights(run.train(batches(4)).model, twin.train(batches(4)).model, 1e-8)
+    assert run.handle.multiplier.any()
+
+
 def test_a_compiled_training_step(compiled):
     run = Run.exact(network(), "closure")
 

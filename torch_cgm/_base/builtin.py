@@ -111,11 +111,12 @@ class BuiltinSGD(Builtin):
 
     def update(self, batch: Batch, group: Group, lr: float) -> None:
         buffers = batch.moments("momentum_buffer") if group["momentum"] else []
+        gradients = [part.to_dense() if buffers else part for part in batch.gradients]
         sgd(
             batch.targets,
-            batch.gradients,
+            gradients,
             [*buffers] or [None] * len(batch.targets),
-            has_sparse_grad=any(gradient.is_sparse for gradient in batch.gradients),
+            has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
             weight_decay=0.0,
             momentum=group["momentum"],
             lr=lr,

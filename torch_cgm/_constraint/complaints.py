@@ -25,7 +25,7 @@ def watched(
 ) -> tuple[History, str | None]:
     """Show the watchdog this step's measurements, which the history must include.
 
-    Unless it can follow the rows one by one, it follows whichever is worst.
+    Unless it can follow the rows one by one, it sets the worst against the largest bound.
     """
     value, missed = (
         history.estimate.value,
@@ -34,9 +34,12 @@ def watched(
     if not len(value):
         return history, None
     if history.route.is_free or not by_row:
-        xp, worst = namespace(value), abs(missed).argmax()
-        table = [xp.nan_to_num(abs(value)).max(), missed[worst], lower[worst], upper[worst]]
-        value, missed, lower, upper = moved(xp.stack(table), None)[:, None]
+        xp = namespace(value)
+        sizes = [
+            xp.nan_to_num(abs(each), posinf=0.0).max() for each in (value, missed, lower, upper)
+        ]
+        value, missed, lower, upper = moved(xp.stack(sizes), None)[:, None]
+        lower = upper = np.maximum(lower, upper)
     watchdog = history.watchdog.watch(history.steps, value, missed, lower, upper)
     return _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
 

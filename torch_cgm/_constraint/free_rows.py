@@ -62,6 +62,9 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
     margin = estimate.margin(history.smoothing, history.pace, history.steps)
     lower, upper = aims(*limits, margin) if history.smoothing else limits
     value, multipliers = estimate.value, history.multipliers
+    if history.irregular and not history.smoothing:
+        # Under accumulation, the last step's mean is a better guide than this one's first sample.
+        value = history.estimate.value.where(history.estimate.age == 1, value)
     violation = excess(value, lower, upper).nan_to_num_(0.0)
     change = (value - history.report.value).nan_to_num_(0.0)
     scale = torch.maximum(change.abs(), constants.VIOLATION_SCALE * violation.abs())

@@ -101,6 +101,10 @@ class History(NamedTuple):
     def place(self) -> Place:
         return place_of(self.scale)
 
+    @property
+    def averages_gradients(self) -> bool:
+        return not self.route.is_free and bool(self.smoothing or self.route.refresh > 1)
+
     def at(self, place: Place) -> History:
         """On the other route. Estimates and multipliers carry over, and gradients cannot."""
         watched = len(self.scale) if place is None else 1

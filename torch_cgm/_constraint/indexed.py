@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import constants
 from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, place_of
 from .._core.errors import ArgumentError, ArgumentTypeError
 from .._core.parameters import Parameters
@@ -159,8 +160,8 @@ class IndexedState(RowState):
         return pending.at(history.at(place)._replace(watchdog=history.watchdog), place)
 
     def follow_rate(self, history: History, usual: float) -> float:
-        # Visits are too rare to average over.
-        return 1.0 if history.route.is_free else usual
+
+        return constants.VISIT_FOLLOW if history.route.is_free else usual
 
     def commit(self, history: History) -> None:
         assert self._table is not None

@@ -25,6 +25,9 @@ from .samples import Given, Observation, Sample, SampleMean, check_observation
 from .saving import load_history, save_history
 from .state import ConstraintState, Reading, Summary
 
+# From this size a new unsmoothed observation overwrites the last one instead of lying beside it.
+_OVERWRITE_BYTES = 2**20
+
 
 class RowState(ConstraintState):
     is_watched_by_row = True
@@ -151,12 +154,26 @@ class RowState(ConstraintState):
         return pending.at(history.at(place), place)
 
     def _differentiated(self, pending: Pending, traced: Traced, free_bytes: float) -> Pending:
+        pending = self._without_superseded_gradients(pending, traced.sample)
         history = pending.history
         traced = traced._replace(sample=traced.sample.at(history.place))
         if history.route.is_free:
             limits = self.limits(history.shape, history.place)
             return free_rows.differentiate(pending, traced, self.differentiator, limits)
         return dense_rows.differentiate(pending, traced, self.differentiator, free_bytes)
+
+    def _without_superseded_gradients(self, pending: Pending, sample: Sample) -> Pending:
+        history, old = pending.history, pending.history.gradients
+        if (
+            not (old and self.history)
+            or history.averages_gradients
+            or sample.is_masked
+            or old.matrix.nbytes < _OVERWRITE_BYTES
+        ):
+            return pending
+        self.differentiator.spare = old.matrix
+        self.history = self.history._replace(gradients=None, weightings=None)
+        return pending._replace(history=history._replace(gradients=None, weightings=None))
 
     def _extended(self, trial: Trial, sample: Sample, params: Parameters) -> Trial:
         force = trial.force
@@ -220,8 +237,7 @@ class RowState(ConstraintState):
 
     def commit(self, history: History) -> None:
         """Keep what a step made of the linearisation's history."""
-        averaged = not history.route.is_free and (self.smoothing or history.route.refresh > 1)
-        kept = history.gradients if self.fn is None or averaged else None
+        kept = history.gradients if self.fn is None or history.averages_gradients else None
         last = self.history.gradients if self.history else None
         retired = last if kept else history.gradients or last
         if retired and not (kept and retired.matrix is kept.matrix):

@@ -37,6 +37,8 @@ class Watchdog(NamedTuple):
     def scale(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
         """The size against which each row's violation is judged."""
         bound = np.abs(np.where(missed > 0, upper, lower))
+        # Among equalities, a target that happens to be near zero is no stricter than the others.
+        bound = np.where(lower == upper, bound.max(initial=0.0, where=lower == upper), bound)
         stand_in = self.peak.max(initial=0.0) * np.where(lower == upper, 1.0, _INEQUALITY_SHARE)
         return np.where((bound > 0) & (bound < np.inf), bound, stand_in)
 

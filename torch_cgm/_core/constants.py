@@ -56,9 +56,15 @@ ROUTE_HEADROOM = 2.0
 ROUTE_PATIENCE = 20
 
 # Jacobian-free rows. The trial overshoots by this factor, as the QP can only interpolate.
-DUAL_OVERSHOOT = 4.0
+DUAL_OVERSHOOT = 3.0
 # Their metric takes Adam's root of the second moment to be at least this share of its mean.
 LEAST_ROOT = 1.0
-# A row's scale is its largest change, or this share of its largest violation.
+# A row's scale is the recent peak of its change, or of this share of its violation.
 VIOLATION_SCALE = 0.1
 SCALE_MEMORY = 0.99
+# Weightings differ from step to step, so a lack of gain lowers their trust only this far.
+LEAST_FREE_TRUST = 0.1
+# A row that is in force only when it is measured removes this many times κ at each visit. By index,
+# its held multiplier then moves this share of the way; near 1 it would swing for good.
+VISIT_BOOST = 3.0
+VISIT_FOLLOW = 0.3

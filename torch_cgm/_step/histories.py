@@ -11,6 +11,7 @@ from .._constraint.history import History
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
+from .._core import constants
 from .linearisation import Linearisation
 from .rows import Block
 from .step import Move
@@ -50,7 +51,7 @@ def _dense(
     solved, used, change = (block.spread(each, len(model.lower)) for each in stacked)
     trust = np.array(history.trust)
     trust[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
-    exact = not (state.smoothing or history.route.refresh > 1 or state.settings.rows)
+    exact = not (history.averages_gradients or state.settings.rows)
     if point.options.learns and exact and not rates.momentum:
         cut, solved = _next_cut(block, model, solved, change, move.update)
     change += history.estimate.expected_error(state.smoothing, rates.pace)
@@ -78,6 +79,7 @@ def _free(
     if state.smoothing or (state.fn is None and not state.settings.rows):
         change = free_rows.predicted_change(history, move.update.reached[block.rows])
     trust = Trust(*np.array(move.trust)[:, block.start + free_rows.VIOLATION, None])
+    trust = trust._replace(level=np.maximum(trust.level, constants.LEAST_FREE_TRUST))
     factor = move.products.factor[block.rows]
     history = free_rows.learned(history, held, solved, factor, follow, point.rates.pace)
     return history._replace(

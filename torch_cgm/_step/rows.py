@@ -13,6 +13,7 @@ from .._constraint.cut import Cut
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
+from .._core import constants
 from .._core.arrays import excess
 from .._core.options import Options
 from .._qp.projection import Range
@@ -86,6 +87,8 @@ class Rows(NamedTuple):
         width = self.above_lower + self.below_upper
         rooms = np.array([self.above_lower, self.below_upper]) - np.minimum(self.margin, width / 2)
         kappa = np.where(self.sampled, rates.sampled_kappa, rates.kappa)
+        if options.alpha is None:
+            kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
         inward = kappa if restoring is None else restoring
         outside = (rooms <= 0) | (width == 0)
         counted = rooms < np.inf
@@ -159,7 +162,9 @@ def _free_table(state: RowState, model: RowModel, rows: ndarray, pace: float) ->
         "active": 1.0,
         "sampled": state.smoothing > 0,
         "fresh": history.weightings.age == 0,
-        "visiting": bool(state.settings.rows),
+        "visiting": history.weightings.is_partial
+        and not state.smoothing
+        or bool(state.settings.rows),
         "held": history.weightings.held,
         "last_multipliers": history.weightings.held,
         "violation": violation,

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
 from .._base.metric import StepScale
 from .._constraint.trust import Trust

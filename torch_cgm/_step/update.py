@@ -132,7 +132,7 @@ def _lengths(point: Linearisation, touched: Touched, field: Field) -> tuple[floa
         if not point.params.can_move(index):
             part.zero_()
         elif field is not point.field and index in field and index in point.field:
-            part.add_(point.field[index] - field[index])
+            part.add_(point.field[index]).sub_(field[index])
     first, second = point.params.ranks.norms(residual.all, touched.work.step.all)
     return first, second
 
