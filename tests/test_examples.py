@@ -1,4 +1,4 @@
-"""The quick modes of the first example, the paper's experiments and the two games."""
+"""The quick modes of the short examples."""
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +11,10 @@ from examples import (
     paper_2d,
     paper_quadratic_game,
     paper_simplex_game,
+    pinn,
     portfolio,
     river_basin,
+    wasserstein_gan,
 )
 from tests.published_problems import REFINED_SOLUTIONS
 from tests.support import array, assert_close, nearest, solve_exactly
@@ -107,3 +109,25 @@ def test_portfolio(run_quickly):
         assert_close(best["weights"], weights.value, 1e-4)
         assert best["return"] == pytest.approx(optimum, abs=1e-6)
         assert best["price"] == pytest.approx(risk.dual_value, abs=1e-4)
+
+
+def test_pinn(run_quickly):
+    errors = run_quickly(pinn)
+    assert errors["Constraints"] < 0.05 < errors["Penalty of 1"]
+
+
+def test_wasserstein_gan(run_quickly):
+    _, record = run_quickly(wasserstein_gan)["Constraint"]
+    assert record[-1, 1] < 0.8 * record[0, 1]
+
+
+def test_the_constrained_critic_measures_the_exact_wasserstein_distance():
+    torch.manual_seed(0)
+    real, fake = wasserstein_gan.ring(512), 0.5 * torch.randn(512, 2) + torch.tensor([0.5, 0.0])
+    critic = wasserstein_gan.network(1)
+    step, estimates = wasserstein_gan.critic_trainer(critic, constrained=True), []
+    for _ in range(500):
+        step(real[torch.randperm(512)[:256]], fake[torch.randperm(512)[:256]])
+        estimates.append((critic(real).mean() - critic(fake).mean()).item())
+    exact = wasserstein_gan.exact_distance(real, fake)
+    assert np.mean(estimates[-100:]) == pytest.approx(exact, rel=0.08)

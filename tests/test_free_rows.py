@@ -94,7 +94,7 @@ def test_a_wide_margin_that_starts_from_no_field_and_a_soft_bias():
     best = cp.Problem(cp.Minimize(cp.sum_squares(v)), [margins]).solve(cp.CLARABEL)
     optimizer = CGMAdam([w, b], lr=0.1)
     handle = optimizer.add_constraint(lambda: signs * (points @ w + b), lower=1.0, jacobian="free")
-    decayed(optimizer, lambda: w @ w, 800)
+    decayed(optimizer, lambda: w @ w, 500)
     assert (w @ w).item() == pytest.approx(best, rel=0.01) and handle.violation.max() < 0.01
 
 
@@ -240,6 +240,7 @@ def test_on_defaults_rows_over_the_memory_limit_go_free():
     [
         (4, 2**20, 0, 4),
         (8, 2**12, 0, 8),
+        (200, 2**8, 0, 3),
         (8, 2**19, 0, 3),
         (8, 2**19, 0.9, 1.25),
         (70, 2**19, 0.9, 3),

@@ -8,6 +8,8 @@ import pytest
 import test_adam
 import test_base_rules
 import test_curved
+import test_free_rows
+import test_indexed_rows
 import test_sampled
 import torch
 from support import descend, parameter, step_along
@@ -123,6 +125,28 @@ def test_a_smoothed_row_is_not_thrown_by_one_batchs_gradient():
     assert max(path) < 0.16
 
 
+def test_a_noisy_field_does_not_use_up_the_trust_in_rows():
+    torch.manual_seed(0)
+    goal, x = 5 * torch.randn(100), torch.zeros(100, requires_grad=True)
+    optimizer = CGM([x], lr=0.1)
+    optimizer.add_constraint(lambda: x * 1, upper=0.5, jacobian="free")
+    descend(optimizer, lambda: (x - goal - 3 * torch.randn(100)).square().sum() / 2, 190)
+    assert (x - 0.5).clamp(min=0).mean() < 0.2
+
+
+def test_the_margin_fades():
+    rng, x, path = np.random.default_rng(0), parameter(0.0), []
+    optimizer = CGM([x], lr=0.05)
+    handle = optimizer.add_constraint(upper=1.0, smoothing=0.5)
+    for _ in range(400):
+        handle.observe(x + 0.1 * rng.normal())
+        step_along(optimizer, [x], [-1.0])
+        path.append(x.item())
+    assert np.mean(path[200:]) == pytest.approx(1, abs=0.04)
+
+
+chosen_cost = test_free_rows.test_the_cost_that_auto_chooses
+wide_margin = test_free_rows.test_a_wide_margin_that_starts_from_no_field_and_a_soft_bias
 SWITCHES = [
     ("KAPPA", 0.0, partial(ends_right, "least_margin", "CGM")),
     ("EXACT_KAPPA_POWER", 1.0, test_a_bound_that_moves_late_in_a_decay_is_still_followed),
@@ -178,9 +202,35 @@ SWITCHES = [
         test_sampled.test_observations_are_averaged_by_weight_even_if_one_is_satisfied,
     ),
     ("MODEL_ERROR_SPAN", math.inf, test_a_biased_surrogate_does_not_hold_a_sampled_row_outside),
-    ("MARGIN_SPAN", math.inf, test_sampled.test_smoothing_halves_the_wander_and_its_margin_fades),
+    ("MARGIN_SPAN", math.inf, test_the_margin_fades),
     ("STANDARD_ERRORS", 0.0, test_sampled.test_the_margin_allows_for_steps_that_share_their_noise),
     ("GRADIENT_MEMORY", 0.0, test_a_smoothed_row_is_not_thrown_by_one_batchs_gradient),
+    ("ALWAYS_DENSE", 0, partial(chosen_cost, 4, 2**20, 0, 4)),
+    ("DENSE_ENTRIES", 0, partial(chosen_cost, 8, 2**12, 0, 8)),
+    ("MOST_DENSE_ROWS", math.inf, partial(chosen_cost, 200, 2**8, 0, 3)),
+    ("STORED_ENTRIES", 0, partial(chosen_cost, 8, 2**19, 0.9, 1.25)),
+    ("AUTO_REFRESH", 1, partial(chosen_cost, 8, 2**19, 0.9, 1.25)),
+    (
+        "ROUTE_HEADROOM",
+        1.0,
+        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 100, 150),
+    ),
+    (
+        "ROUTE_PATIENCE",
+        0,
+        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 20, 55),
+    ),
+    ("DUAL_OVERSHOOT", 0.0, wide_margin),
+    (
+        "LEAST_ROOT",
+        0.0,
+        wide_margin,
+    ),
+    ("SCALE_MEMORY", 0.0, test_free_rows.test_rows_of_very_different_scales),
+    ("NEAR_STEPS", 0.0, test_a_noisy_field_does_not_use_up_the_trust_in_rows),
+    ("FREE_FOLLOW", 1.0, wide_margin),
+    ("VISIT_BOOST", 1.0, partial(test_indexed_rows.test_more_binding_rows_than_can_be_stored, 0)),
+    ("VISIT_FOLLOW", 1.0, partial(test_indexed_rows.test_more_binding_rows_than_can_be_stored, 0)),
 ]
 
 

@@ -67,8 +67,7 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
         value = history.estimate.value.where(history.estimate.age == 1, value)
     violation = excess(value, lower, upper).nan_to_num_(0.0)
     change = (value - history.report.value).nan_to_num_(0.0)
-    scale = torch.maximum(change.abs(), constants.VIOLATION_SCALE * violation.abs())
-    scale = torch.maximum(constants.SCALE_MEMORY * history.scale, scale)
+    scale = torch.maximum(constants.SCALE_MEMORY * history.scale, change.abs())
 
     # The rows' lengths are only guessed, so each step scales one weighting and leaves one alone.
     turn = history.steps % 2

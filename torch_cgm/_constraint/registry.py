@@ -86,9 +86,8 @@ class Registry:
             if equals is not None:
                 lower = upper = equals
             state = new_row_state(name, fn, settings)
-            state.set_bounds(
-                lower, 0.0 if lower is None and upper is None else upper, self.parameters()
-            )
+            upper = 0.0 if lower is None and upper is None else upper
+            state.bounds.assign(lower, upper, [(settings.rows,)] if settings.rows else [])
         else:
             raise ArgumentTypeError(
                 f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._core import constants
 from .._core.arrays import Array, Place, excess, moved, namespace, place_of
 from .._core.errors import ArgumentError, CGMWarning, ConstraintError, NonFiniteError
 from .._core.options import Options
@@ -252,7 +253,7 @@ class RowState(ConstraintState):
         return 1.0
 
     def follow_rate(self, history: History, usual: float) -> float:
-        return usual
+        return usual * constants.FREE_FOLLOW if history.route.is_free else usual
 
     def _active(self, history: History, estimate: Estimate, options: Options) -> Array:
         lower, upper = self.limits(history.shape, history.place)

@@ -24,6 +24,8 @@ TRUST_GROWTH = 1.5
 TRUST_SHRINKAGE = 0.5
 # A distrusted row may still move this share of the parameters' length, if the base step does.
 LEAST_REACH = 0.01
+# It may move as far as the base step, if it wants no more than this many times that.
+NEAR_STEPS = 2.0
 
 # The rate at which an exact row's model error is learned.
 MODEL_ERROR_RATE = 0.05
@@ -59,11 +61,10 @@ ROUTE_PATIENCE = 20
 DUAL_OVERSHOOT = 3.0
 # Their metric takes Adam's root of the second moment to be at least this share of its mean.
 LEAST_ROOT = 1.0
-# A row's scale is the recent peak of its change, or of this share of its violation.
-VIOLATION_SCALE = 0.1
+# A row's scale is the recent peak of its change in a step, which has this memory.
 SCALE_MEMORY = 0.99
-# Weightings differ from step to step, so a lack of gain lowers their trust only this far.
-LEAST_FREE_TRUST = 0.1
+# Their QP is solved inexactly, so held multipliers follow it at this share of the usual rate.
+FREE_FOLLOW = 0.3
 # A row that is in force only when it is measured removes this many times κ at each visit. By index,
 # its held multiplier then moves this share of the way; near 1 it would swing for good.
 VISIT_BOOST = 3.0

@@ -79,7 +79,6 @@ def _free(
     if state.smoothing or (state.fn is None and not state.settings.rows):
         change = free_rows.predicted_change(history, move.update.reached[block.rows])
     trust = Trust(*np.array(move.trust)[:, block.start + free_rows.VIOLATION, None])
-    trust = trust._replace(level=np.maximum(trust.level, constants.LEAST_FREE_TRUST))
     factor = move.products.factor[block.rows]
     history = free_rows.learned(history, held, solved, factor, follow, point.rates.pace)
     return history._replace(

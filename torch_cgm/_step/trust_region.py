@@ -43,7 +43,12 @@ def limit_restoring(
     reach = np.where(cautious, constants.LEAST_REACH, constants.REACH) * (factor * touched.span)
     left = np.maximum(trust.level * reach - trust.spent, 0.0)
     if scale.ordinary is None:
-        least = factor * min(scale.taken, constants.LEAST_REACH * touched.span)
+        # A bound within a few base steps is as near as what those steps rely on.
+        near = np.minimum(
+            constants.NEAR_STEPS * scale.taken / np.where(wanted > 0, wanted, np.inf), 1.0
+        )
+        least = np.minimum(scale.taken, constants.LEAST_REACH * touched.span)
+        least = factor * np.maximum(least, scale.taken * near * ~rows.sampled)
         free = touched.held.length / scale.stiffness if scale.stiffness else 0.0
         allowed = np.maximum(left, least * rows.fresh)
         radius = max(scale.taken, free, np.minimum(wanted, allowed).max())
