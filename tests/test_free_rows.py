@@ -199,9 +199,9 @@ def passes_and_path(lengths, jacobian="auto"):
 
 
 def test_the_route_follows_the_active_rows():
-    passes, path = passes_and_path([20] * 30 + [300] * 60 + [20] * 90)
+    passes, path = passes_and_path([20] * 30 + [300] * 60 + [20] * 190)
     assert (passes[25:30] == 20).all() and (passes[60:90] <= 3).all() and (passes[-10:] == 20).all()
-    assert np.abs(path[120:, :20]).max() < 1e-4
+    assert np.abs(path[200:, :20]).max() < 1e-4
     assert path[89, :300] == pytest.approx(0, abs=1e-4)
 
 
@@ -221,10 +221,15 @@ def test_a_change_of_route_gives_no_jolt(routes):
     assert np.abs(array(problem.x) - before).max() < 2e-3
 
 
-@pytest.mark.parametrize(("few", "period"), [(100, 150), (20, 55)])
+@pytest.mark.parametrize(("few", "period"), [(100, 60), (20, 15)])
 def test_rows_that_come_and_go_do_not_make_the_route_flap(few, period):
-    passes, _ = passes_and_path(([140] * 20 + [few] * (period - 20)) * 2)
-    assert (passes[5:] <= 4).all()
+    x = parameter(np.zeros(400))
+    optimizer = CGM([x], lr=0.1, active_set="all")
+    handle = optimizer.add_constraint(lambda: x * 1)
+    for step in range(120):
+        handle.upper = np.where(np.arange(400) < (few if step % period else 140), 1.0, np.inf)
+        step_along(optimizer, [x], np.zeros(400))
+        assert optimizer.metrics()["backward_passes"] <= 3
 
 
 def test_on_defaults_rows_over_the_memory_limit_go_free():

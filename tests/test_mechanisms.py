@@ -213,12 +213,12 @@ SWITCHES = [
     (
         "ROUTE_HEADROOM",
         1.0,
-        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 100, 150),
+        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 100, 60),
     ),
     (
         "ROUTE_PATIENCE",
         0,
-        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 20, 55),
+        partial(test_free_rows.test_rows_that_come_and_go_do_not_make_the_route_flap, 20, 15),
     ),
     ("DUAL_OVERSHOOT", 0.0, wide_margin),
     (

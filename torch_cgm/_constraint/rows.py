@@ -214,18 +214,23 @@ class RowState(ConstraintState):
         if work:
             free_rows.add_force_(history, work)
         estimate, (lower, upper) = history.estimate, self.limits(history.shape, history.place)
-        missed = namespace(lower).nan_to_num(excess(estimate.value, lower, upper))
-        history = history._replace(
-            report=Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
-        )
-        if pending and self.smoothing and len(missed):
-            worst = (
-                namespace(lower).nan_to_num(abs(excess(pending.samples.mean, lower, upper))).max()
-            )
-            history = history._replace(sample_violation=float(worst))
+        history = self._reported(history, pending, lower, upper)
         history, complaint = watched(history, lower, upper, options, self.is_watched_by_row)
         history = history._replace(cut=dense_rows.usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
+
+    def _reported(
+        self, history: History, pending: Pending | None, lower: Array, upper: Array
+    ) -> History:
+        estimate, xp = history.estimate, namespace(lower)
+        missed = xp.nan_to_num(excess(estimate.value, lower, upper))
+        history = history._replace(
+            report=Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
+        )
+        if not (pending and self.smoothing and len(missed)):
+            return history
+        measured = xp.nan_to_num(excess(pending.samples.mean, lower, upper))
+        return history._replace(sample_violation=float(abs(measured).max()))
 
     def _merged(self, pending: Pending, params: Parameters, work: Workspace | None) -> History:
         if pending.history.route.is_free:

@@ -6,13 +6,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 
 from .._base.base import Base
 from .._constraint.rows import RowState
 from .._core.parameters import Field, Parameters
-from . import diagnostics, extras
+from . import conflicts, extras
 from .histories import advanced
 from .linearisation import Linearisation, Touched
 from .progress import Run
@@ -31,9 +30,7 @@ def take_step(
         return commit(run, point, None, start)
     with _undone_on_error(base, point, touched):
         move = solve_step(base, point, touched, field)
-        diagnostics.warn_of_conflict(
-            point.models, _conflicts(point, move), point.sets, _patience(point)
-        )
+        conflicts.warn_if_lasting(point, move)
     if stationarity is not None:
         move = move._replace(update=move.update._replace(stationarity=stationarity))
     commit(run, point, move, start)
@@ -53,8 +50,7 @@ def undone(base: Base, params: Parameters) -> Iterator[None]:
 def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iterator[None]:
     """Input has been checked, so only a strict solve can fail, or a warning made an error."""
     params, count = point.params, len(point.rows.held)
-    streak = max((model.history.conflicts for model in point.models.values()), default=0)
-    if not (count and (point.options.is_strict or streak + 1 >= _patience(point))):
+    if not (count and (point.options.is_strict or conflicts.may_warn(point))):
         yield
         return
     undo = base.snapshot(params)
@@ -72,35 +68,6 @@ def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iter
         raise
 
 
-def _patience(point: Linearisation) -> int:
-    # With no trust region each step is meant to be exact, so the first one that is not is news.
-    return 1 if point.options.restore_factor == math.inf else diagnostics.CONFLICT_STEPS
-
-
-def _conflicts(point: Linearisation, move: Move) -> list[RowState]:
-    """The constraints that the QP had to leave violated."""
-    if not (move.shortfall.any() and point.rates.kappa and point.touched):
-        return []
-    params, work = point.params, point.touched.work
-    if _patience(point) == 1:
-        # Rows that repeat one another disagree by their rounding error, which is no conflict.
-        size = sum(float(params.ranks.norm(v.all)) for v in (work.read_position(params), work.step))
-        gram, _ = point.touched.jacobian.gram(torch.ones_like(work.step.all), work.step.all)
-        eps = max(torch.finfo(param.dtype).eps for param in work.parameters(params))
-        return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
-    lower, upper = move.bounds
-    stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))
-    found = []
-    for state, rows in stuck.items():
-        model = point.models[state]
-        violated = model.history.watchdog.counts(
-            model.lower, model.upper, model.history.report.excess
-        )
-        if violated.any() and rows[violated].all():
-            found.append(state)
-    return found
-
-
 def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> None:
     """`start` is where the parameters were, if an average is kept."""
     base, params, rates, touched = run.base, point.params, point.rates, point.touched
@@ -110,7 +77,7 @@ def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> N
         for index, part in point.field.items():
             extras.extra(base, params, index, "previous_field").copy_(part.to_dense())
     free = point.squares.copy()
-    conflicts = _conflicts(point, move) if move else []
+    stuck = conflicts.culprits(point, move) if move else []
     if move and touched:
         _apply(base, point, touched, move)
         free[list(touched.work.layout.indices)] = 0
@@ -118,7 +85,7 @@ def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> N
 
     for state, model in point.models.items():
         history = advanced(state, model, point, move)
-        state.commit(history._replace(conflicts=(history.conflicts + 1) * (state in conflicts)))
+        state.commit(history._replace(conflicts=(history.conflicts + 1) * (state in stuck)))
     run.progress = run.progress._replace(
         reference_lr=rates.reference_lr,
         steps=run.progress.steps + 1,

@@ -11,7 +11,6 @@ from .._constraint.history import History
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
-from .._core import constants
 from .linearisation import Linearisation
 from .rows import Block
 from .step import Move

@@ -18,7 +18,7 @@ from .._core.errors import NonFiniteError
 from .._core.options import Options
 from .._core.parameters import Field, Parameters, Workspace
 from .._qp.jacobian import Jacobian
-from . import diagnostics, extras
+from . import extras
 from .field import MeasuredField
 from .progress import Run
 from .rates import Rates
@@ -89,13 +89,25 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     if work:
         work.force.all.zero_()
     found = {state: state.linearise(params, options, work) for state in states}
-    diagnostics.warn_of(found)
+    _warn_of(found)
     models = {state: model for state, model in found.items() if model}
     rows = Rows.stack(models, rates.pace)
     field, squares = measured
     peak = max(math.sqrt(squares.sum()), constants.FIELD_MEMORY * run.progress.field_peak)
     point = Linearisation(params, options, rates, field, squares, peak, models, rows, sets, None)
     return _with_touched(point, run, work) if work else point
+
+
+def _warn_of(models: dict[RowState, RowModel | None]) -> None:
+    for state, model in models.items():
+        if model is None:
+            state.warn_once(
+                "unobserved",
+                f"Constraint {state.name!r} has never been observed, so this step does not enforce "
+                "it. Call its observe() before backward(), or give it a closure.",
+            )
+        elif model.complaint:
+            state.warn_once("unmet", f"Constraint {state.name!r} {model.complaint}.")
 
 
 def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisation:

@@ -1,0 +1,68 @@
+"""Notices rows that the QP cannot help, and warns when that lasts."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from .._constraint.rows import RowState
+from .linearisation import Linearisation
+from .step import Move
+
+_PATIENCE = 20
+
+
+def may_warn(point: Linearisation) -> bool:
+    return any(_is_due(state, point) for state in point.models)
+
+
+def warn_if_lasting(point: Linearisation, move: Move) -> None:
+    found = culprits(point, move) if may_warn(point) else []
+    if due := [state for state in found if _is_due(state, point)]:
+        names = ", ".join(repr(state.name) for state in found)
+        sets = ", ".join(repr(state.name) for state in point.sets)
+        within = f" within {sets}" if sets else ""
+        due[0].warn_once(
+            "unmet",
+            f"No step can satisfy the linearised constraints {names}{within}: their rows "
+            "contradict each other, or a violated row has a zero gradient. Taking the "
+            "least-violating step. Loosen the bounds, or start where the gradient is not zero.",
+        )
+        for state in found:
+            state.warned.add("unmet")
+
+
+def _is_due(state: RowState, point: Linearisation) -> bool:
+    lasted = point.models[state].history.conflicts + 1 >= _PATIENCE
+    return (lasted or _is_exact(point)) and "unmet" not in state.warned
+
+
+def _is_exact(point: Linearisation) -> bool:
+    """With no trust region each step is meant to be exact, so the first that is not is news."""
+    return point.options.restore_factor == math.inf
+
+
+def culprits(point: Linearisation, move: Move) -> list[RowState]:
+    """The constraints that the QP had to leave violated."""
+    if not (move.shortfall.any() and point.rates.kappa and point.touched):
+        return []
+    params, work = point.params, point.touched.work
+    if _is_exact(point):
+        # Rows that repeat one another disagree by their rounding error, which is no conflict.
+        size = sum(float(params.ranks.norm(v.all)) for v in (work.read_position(params), work.step))
+        gram, _ = point.touched.jacobian.gram(torch.ones_like(work.step.all), work.step.all)
+        eps = max(torch.finfo(param.dtype).eps for param in work.parameters(params))
+        return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
+    lower, upper = move.bounds
+    stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))
+    found = []
+    for state, rows in stuck.items():
+        model = point.models[state]
+        violated = model.history.watchdog.counts(
+            model.lower, model.upper, model.history.report.excess
+        )
+        if violated.any() and rows[violated].all():
+            found.append(state)
+    return found
