@@ -18,7 +18,7 @@ from torch_cgm import CGMAdam
 
 Trainer = tuple[torch.optim.Optimizer, Callable[[Batch], None]]
 # The penalty coefficient as a factor on the problem's own, and the dual rate as a share of that.
-PEER_SETTINGS = [(factor, share) for factor in (0.03, 0.2, 1, 5, 30) for share in (0.1, 1)]
+PEER_SETTINGS = [(factor, share) for factor in (0.03, 0.2, 1, 5, 30) for share in (0.02, 0.2)]
 
 
 class Result(NamedTuple):
@@ -50,8 +50,10 @@ def peer(factor: float, share: float) -> Callable[[Problem, int, bool], Trainer]
 
     def build(problem: Problem, count: int, indexed: bool) -> Trainer:
         weight, bounds = factor * problem.penalty, {"lower": problem.lower, "upper": problem.upper}
+        # A row that is visited once an epoch bears a higher rate.
+        rate = share * weight * (5 if indexed else 1)
         optimizer, roll = augmented(
-            problem.params, rate=share * weight, weight=weight, rows=count, lr=problem.lr, **bounds
+            problem.params, rate=rate, weight=weight, rows=count, lr=problem.lr, **bounds
         )
 
         def update(batch: Batch) -> None:

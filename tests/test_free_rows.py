@@ -75,6 +75,21 @@ def test_rows_of_very_different_scales():
     assert problem.error() < 0.05 and (problem.rows() / problem.scales).max() < 0.02
 
 
+def test_separate_rows_whose_scales_span_four_decades():
+    torch.manual_seed(0)
+    goal, x, scales = (
+        torch.randn(2, 500),
+        torch.zeros(2, 500, requires_grad=True),
+        1e4 ** torch.rand(500),
+    )
+    optimizer = CGM([x], lr=0.2)
+    optimizer.add_constraint(lambda: scales * x.sum(0), lower=0.0, upper=scales)
+    descend(optimizer, lambda: (x - goal).square().sum() / 2, 100)
+    error = (x - goal - (goal.sum(0).clamp(0, 1) - goal.sum(0)) / 2).abs()
+    # A small row that a large one has thrown inside its band is slow to come back.
+    assert error.quantile(0.95) < 5e-3 and (x.sum(0) - 0.5).abs().max() < 0.52
+
+
 def test_unit_columns_at_a_constant_lr():
     torch.manual_seed(0)
     target, w = 3 * torch.randn(8, 400), normalize(torch.randn(8, 400), dim=0).requires_grad_()

@@ -129,8 +129,10 @@ def test_a_noisy_field_does_not_use_up_the_trust_in_rows():
     torch.manual_seed(0)
     goal, x = 5 * torch.randn(100), torch.zeros(100, requires_grad=True)
     optimizer = CGM([x], lr=0.1)
-    optimizer.add_constraint(lambda: x * 1, upper=0.5, jacobian="free")
-    descend(optimizer, lambda: (x - goal - 3 * torch.randn(100)).square().sum() / 2, 190)
+    handle = optimizer.add_constraint(upper=0.5, jacobian="free")
+    for _ in range(190):
+        handle.observe(x * 1)
+        descend(optimizer, lambda: (x - goal - 3 * torch.randn(100)).square().sum() / 2)
     assert (x - 0.5).clamp(min=0).mean() < 0.2
 
 
@@ -226,7 +228,7 @@ SWITCHES = [
         0.0,
         wide_margin,
     ),
-    ("SCALE_MEMORY", 0.0, test_free_rows.test_rows_of_very_different_scales),
+    ("SCALE_MEMORY", 0.0, test_free_rows.test_separate_rows_whose_scales_span_four_decades),
     ("NEAR_STEPS", 0.0, test_a_noisy_field_does_not_use_up_the_trust_in_rows),
     ("FREE_FOLLOW", 1.0, wide_margin),
     ("VISIT_BOOST", 1.0, partial(test_indexed_rows.test_more_binding_rows_than_can_be_stored, 0)),

@@ -7,6 +7,8 @@ QP's dual from there, and the violations. So each step refines the last one's an
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -69,14 +71,14 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
     change = (value - history.report.value).nan_to_num_(0.0)
     scale = torch.maximum(constants.SCALE_MEMORY * history.scale, change.abs())
 
-    # The rows' lengths are only guessed, so each step scales one weighting and leaves one alone.
-    turn = history.steps % 2
-    evened = _inverse_square(scale)
-    trial_metric, violation_metric = (evened, torch.ones_like(evened))[:: 1 if turn else -1]
     # With exact values at every step, their change is J·Δ, the dual's gradient at the last λ.
     steady = not (masked or history.smoothing or history.irregular)
     anchor = multipliers.solved if steady else multipliers.held
     anchor = anchor.masked_fill(torch.where(anchor > 0, upper, lower).isinf(), 0.0)
+    # The rows' lengths are only guessed, so each step scales one weighting and leaves one alone.
+    turn = history.steps % 2
+    evened = _inverse_square(scale)
+    trial_metric, violation_metric = (evened, torch.ones_like(evened))[:: 1 if turn else -1]
     rate = trial_metric * (
         constants.DUAL_OVERSHOOT * history.dual_steps[turn] / (history.pace or 1.0)
     )
@@ -162,16 +164,16 @@ def learned(
     dual_steps, lag = list(history.dual_steps), None
     if not weightings.age:
         # A Barzilai-Borwein step: the inverse of the dual's curvature along the trial.
-        pair = torch.stack(
-            [weightings.weights[TRIAL] - weightings.weights[ANCHOR], weightings.weights[ANCHOR]]
-        )
-        change, size = (pair.square_() / weightings.trial_metric).sum(1).tolist()
+        anchor, trial = weightings.weights[ANCHOR], weightings.weights[TRIAL]
+        rounding = 100 * torch.finfo(anchor.dtype).eps * anchor.abs()
+        resolved = (trial - anchor).masked_fill_((trial - anchor).abs() <= rounding, 0.0)
+        change = float((resolved / weightings.trial_metric * resolved).sum())
         curvature = np.square(factor[TRIAL] - factor[ANCHOR]).sum()
         turn = history.steps % 2
-        if change < (100 * torch.finfo(pair.dtype).eps) ** 2 * size:
+        if not change and factor[ANCHOR].any():
             # The trial was lost in the anchor's rounding error, and would be so for good.
             dual_steps[turn] = min(10 * dual_steps[turn], _LONGEST_DUAL_STEP)
-        elif curvature > 0 and 0 < change < np.inf:
+        elif curvature > 0 and 0 < change < math.inf:
             dual_steps[turn] = float(pace * change / curvature)
     if len(held) > LAG:
         # Jᵀ(λ̄ − λ) is the small part of the next force, so it can do with today's gradients.
