@@ -40,14 +40,14 @@ def differentiate(
 
 def merge(
     pending: Pending,
-    smoothing: float,
+    momentum: float,
     differentiator: Differentiator,
     params: Parameters,
     work: Workspace,
 ) -> History:
     """Join new gradients with the stored ones, and add Jᵀλ̄ to the workspace's force.
 
-    The force comes from each row's newest gradient, since the base optimizer averages it.
+    The force should be averaged once: by momentum if there is enough, or else with the gradients.
     """
     history = pending.history
     fresh, stored = pending.gradients, history.gradients
@@ -56,19 +56,21 @@ def merge(
         params.ranks.average_gradients_(pending.force.matrix)
         pending.force.add_to_(work, np.ones(1))
         held = np.where(pending.in_force, 0.0, held)
+    # Gradients go stale faster than values, which are moved along.
+    memory = min(history.smoothing, constants.GRADIENT_MEMORY)
+    from_newest = momentum >= memory
     renewed = np.zeros(len(held), dtype=bool)
     if fresh:
         params.ranks.average_gradients_(fresh.matrix)
         renewed[fresh.rows] = fresh.mass > 0
-        fresh.add_to_(work, held * renewed)
+        fresh.add_to_(work, held * renewed * from_newest)
     if stored:
         stored.add_to_(work, held * ~renewed)
-
-    # Gradients go stale faster than values, which are moved along.
-    memory = min(smoothing, constants.GRADIENT_MEMORY)
     if fresh and stored:
         faded = np.where(renewed, memory**history.estimate.age, 1.0)[stored.rows]
         fresh = fresh.absorb(stored, stored.mass * faded, params)
+    if fresh and not from_newest:
+        fresh.add_to_(work, held * renewed)
     rows = fresh or (stored and stored.only(pending.wanted))
     if rows and pending.force:
         rows = differentiator.copy_of(rows) if rows is stored else rows

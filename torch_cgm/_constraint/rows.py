@@ -196,7 +196,7 @@ class RowState(ConstraintState):
         return {index for part in parts if part for index in part.support}
 
     def linearise(
-        self, params: Parameters, options: Options, work: Workspace | None
+        self, params: Parameters, options: Options, momentum: float, work: Workspace | None
     ) -> RowModel | None:
         """Use up the pending samples, and add Jᵀλ̄ to the workspace's force.
 
@@ -204,7 +204,7 @@ class RowState(ConstraintState):
         """
         pending, self.pending = self.pending, None
         if pending is not None:
-            history = self._merged(pending, params, work)
+            history = self._merged(pending, params, momentum, work)
         elif self.history is not None:
             history = self.history._replace(irregular=True)
             if history.gradients and work and not history.route.is_free:
@@ -232,11 +232,13 @@ class RowState(ConstraintState):
         measured = xp.nan_to_num(excess(pending.samples.mean, lower, upper))
         return history._replace(sample_violation=float(abs(measured).max()))
 
-    def _merged(self, pending: Pending, params: Parameters, work: Workspace | None) -> History:
+    def _merged(
+        self, pending: Pending, params: Parameters, momentum: float, work: Workspace | None
+    ) -> History:
         if pending.history.route.is_free:
             history = free_rows.merge(pending, params)
         elif work:
-            history = dense_rows.merge(pending, self.smoothing, self.differentiator, params, work)
+            history = dense_rows.merge(pending, momentum, self.differentiator, params, work)
         else:
             history = pending.history._replace(gradients=None)
         return history._replace(estimate=pending.estimate, irregular=pending.samples.samples != 1)

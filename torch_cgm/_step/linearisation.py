@@ -88,7 +88,7 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     work = _workspace(run, params, sorted(indices)) if indices else None
     if work:
         work.force.all.zero_()
-    found = {state: state.linearise(params, options, work) for state in states}
+    found = {state: state.linearise(params, options, rates.momentum, work) for state in states}
     _warn_of(found)
     models = {state: model for state, model in found.items() if model}
     rows = Rows.stack(models, rates.pace)
