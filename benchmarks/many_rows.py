@@ -1,6 +1,6 @@
 """`CGMAdam` on defaults beside Cooper's augmented Lagrangian, on problems with many rows.
 
-    python -m benchmarks.many_rows                       # everything, in about ten minutes
+    python -m benchmarks.many_rows                       # everything, in about six minutes
     python -m benchmarks.many_rows --problems poisson --seed 3
 
 Both use the same Adam, with lr decaying linearly to zero.

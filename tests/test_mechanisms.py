@@ -122,7 +122,7 @@ def test_a_smoothed_row_is_not_thrown_by_one_batchs_gradient():
         handle.observe(x[0].item(), surrogate=x[0] + x @ torch.tensor(0.5 * rng.normal(size=20)))
         step_along(optimizer, [x], -np.eye(20)[0])
         path.append(x[0].item())
-    assert max(path) < 0.16
+    assert max(path) < 0.11
 
 
 def test_a_noisy_field_does_not_use_up_the_trust_in_rows():
