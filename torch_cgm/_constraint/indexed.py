@@ -147,11 +147,12 @@ class IndexedState(RowState):
         return min(self._batch / self.count, 1.0) if history.route.is_free else 1.0
 
     def _load_of(self, pending: Pending) -> float:
-        """Dense rows would stay in hand, so count all that are active, not only this batch's."""
-        wanted = float(pending.wanted.sum())
-        if pending.history.route.is_free or not pending.history.steps:
-            return wanted * self.count / max(len(pending.wanted), 1)
-        return wanted
+        """Violated rows would stay in hand if dense, so count those of all batches."""
+        history, wanted = pending.history, float(pending.wanted.sum())
+        if history.steps and not history.route.is_free:
+            return wanted
+        violated = pending.estimate.slack(*self.limits(history.shape, history.place)) <= 0
+        return max(wanted, float(violated.sum()) * self.count / max(len(violated), 1))
 
     def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
         factor = self.visit_share(pending.history) / self.visit_share(history)
