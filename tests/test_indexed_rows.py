@@ -52,6 +52,20 @@ def test_more_binding_rows_than_can_be_stored(smoothing):
     assert 0.7 < multiplier.norm() / shift.norm() < 1.5
 
 
+def test_rows_that_are_letting_go_do_not_make_the_route_flap():
+    torch.manual_seed(0)
+    inputs, w = torch.randn(1000, 4), torch.zeros(4, requires_grad=True)
+    targets = inputs.sum(1) + torch.rand(1000) - 0.5
+    optimizer, free = CGMAdam([w], lr=0.02), []
+    fits = optimizer.add_constraint(lower=-0.6, upper=0.6, rows=1000)
+    for step, ids in enumerate(torch.cat([torch.randperm(1000) for _ in range(60)]).split(100)):
+        optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / 600)
+        fits.observe(inputs[ids] @ w - targets[ids], index=ids)
+        descend(optimizer, lambda: w @ w)
+        free.append(fits._state.history.route.is_free)
+    assert free[0] and np.diff(free).sum() <= 1 and fits.violation.max() < 0.02
+
+
 def exact_step(observe):
     x = parameter([0.0, 0.0])
     optimizer = CGM([x], lr=0.1, alpha=5.0, active_set="violated")

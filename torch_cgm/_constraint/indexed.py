@@ -147,12 +147,13 @@ class IndexedState(RowState):
         return min(self._batch / self.count, 1.0) if history.route.is_free else 1.0
 
     def _load_of(self, pending: Pending) -> float:
-        """Violated rows would stay in hand if dense, so count those of all batches."""
+        """Rows that are violated or held would stay in hand if dense, so count every batch."""
         history, wanted = pending.history, float(pending.wanted.sum())
         if history.steps and not history.route.is_free:
             return wanted
         violated = pending.estimate.slack(*self.limits(history.shape, history.place)) <= 0
-        return max(wanted, float(violated.sum()) * self.count / max(len(violated), 1))
+        staying = violated | history.multipliers.binding
+        return max(wanted, float(staying.sum()) * self.count / max(len(staying), 1))
 
     def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
         factor = self.visit_share(pending.history) / self.visit_share(history)

@@ -62,7 +62,8 @@ def limit_restoring(
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
     # Between its visits other rows undo the base step's effect on a row, so that must not count.
-    unheeded = products.drift * rows.visiting
+    # Far outside it must, or the objective would pull back as fast as the limited move goes.
+    unheeded = products.drift * (rows.visiting & ~far)
     return Region((lower + unheeded, upper + unheeded), radius, trust.moved(wanted, allowed, left))
 
 
