@@ -10,7 +10,7 @@ from torch import nn
 from torch_cgm import CGMAdam
 
 
-def laplace(constrain, steps, seed=0, lr=3e-3, decay=False):
+def laplace(constrain, steps, seed=0, lr=3e-3):
     """Laplace's equation on a square. Gives the relative error and the boundary's MSE."""
     torch.manual_seed(seed)
     net = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
@@ -36,10 +36,7 @@ def laplace(constrain, steps, seed=0, lr=3e-3, decay=False):
 
     optimizer = CGMAdam(net.parameters(), lr=lr)
     constrain(optimizer, lambda: misfit(edge))
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - decay * step / steps)
-    for _ in range(steps):
-        descend(optimizer, lambda: laplacian().square().mean())
-        schedule.step()
+    descend(optimizer, lambda: laplacian().square().mean(), steps)
     return misfit(torch.rand(2000, 2)).square().mean().sqrt().item() / 0.28, misfit(
         edge
     ).square().mean().item()

@@ -66,6 +66,12 @@ class Gradients(NamedTuple):
         for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
             add_rows_(work.force.all[start:stop], shares, part)
 
+    def combined(self, weights: ndarray) -> Gradients:
+        """Jᵀ·weights as a single row. There is a weight for each row that is kept."""
+        matrix = torch.zeros_like(self.matrix[:1])
+        add_rows_(matrix[0], torch.from_numpy(weights).to(matrix), self.matrix)
+        return Gradients(np.zeros(1, dtype=int), self.support, matrix, np.ones(1))
+
     def matched_(
         self, product: Gradients, weights: ndarray, rate: float, params: Parameters
     ) -> Gradients:

@@ -9,11 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from .._autodiff.gradients import Gradients
-from .._qp.jacobian import add_rows_
 
 
 class Cut(NamedTuple):
@@ -29,10 +27,8 @@ class Cut(NamedTuple):
     def of(cls, rows: Gradients, weights: ndarray, values: ndarray) -> Cut | None:
         if not weights.any():
             return None
-        matrix, own = torch.zeros_like(rows.matrix[:1]), weights[rows.rows]
-        add_rows_(matrix[0], torch.from_numpy(own).to(matrix), rows.matrix)
-        gradient = Gradients(np.zeros(1, dtype=int), rows.support, matrix, np.ones(1))
-        return cls(weights, gradient, float(own @ values[rows.rows]))
+        own = weights[rows.rows]
+        return cls(weights, rows.combined(own), float(own @ values[rows.rows]))
 
     def holds(self, values: ndarray, rounding: float) -> bool:
         """A convex row never lies under its model. Any other could be held short of a solution."""

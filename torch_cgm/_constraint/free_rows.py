@@ -14,11 +14,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._autodiff.gradients import Gradients
 from .._core import constants
 from .._core.arrays import excess
 from .._core.parameters import Parameters, Workspace
-from .._qp.jacobian import add_rows_
 from .differentiator import Differentiator, Traced
 from .history import History, Weightings
 from .pending import Pending
@@ -177,10 +175,6 @@ def learned(
             dual_steps[turn] = float(pace * change / curvature)
     if len(held) > LAG:
         # Jᵀ(λ̄ − λ) is the small part of the next force, so it can do with today's gradients.
-        matrix = torch.zeros_like(gradients.matrix[:1])
-        add_rows_(
-            matrix[0], torch.from_numpy((1 - follow) * (held - solved)).to(matrix), gradients.matrix
-        )
-        lag = Gradients(np.zeros(1, dtype=int), gradients.support, matrix, np.ones(1))
+        lag = gradients.combined((1 - follow) * (held - solved))
     weightings = weightings._replace(held=held + follow * (solved - held), age=weightings.age + 1)
     return history._replace(weightings=weightings, lag=lag, dual_steps=tuple(dual_steps))

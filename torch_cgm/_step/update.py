@@ -75,7 +75,9 @@ def correct_(
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
     force = projection.force_of(problem, change, work.force.all)
     if sets:
-        return _correct_within_sets_(point, touched, field, problem, solution, sets, radius)
+        return _correct_within_sets_(
+            point, touched, field, problem, solution.step, change, sets, radius
+        )
     share = 1.0
     if change.any():
         correction = metric.mul_(force)
@@ -93,7 +95,8 @@ def _correct_within_sets_(
     touched: Touched,
     field: Field,
     problem: Problem,
-    solution: Solution,
+    joint_step: Tensor | None,
+    change: ndarray,
     sets: SetLimits,
     radius: float,
 ) -> Update:
@@ -101,14 +104,14 @@ def _correct_within_sets_(
     work = touched.work
     step, metric, force = work.step.all, work.metric.all, work.force.all
     base_step, share = step.clone(), 1.0
-    if solution.step is None or radius < math.inf:
+    if joint_step is None or radius < math.inf:
         for limit in problem.sets:
-            (limit if solution.step is None else copy.copy(limit)).project_(step, metric)
-    if solution.step is not None:
+            (limit if joint_step is None else copy.copy(limit)).project_(step, metric)
+    if joint_step is not None:
         if radius < math.inf:
-            own, length = point.params.ranks.norms(step, solution.step.to(step) - step)
+            own, length = point.params.ranks.norms(step, joint_step.to(step) - step)
             share = share_within(max(radius, own), length)
-        step.copy_(solution.step if share == 1 else step.lerp(solution.step.to(step), share))
+        step.copy_(joint_step if share == 1 else step.lerp(joint_step.to(step), share))
     total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
     own_force = total.sub(force, alpha=share) if len(problem.held) else total
     assert touched.position is not None
@@ -119,7 +122,6 @@ def _correct_within_sets_(
     work.gradient.all.add_(total)
     if touched.held.of_sets is not None:
         work.gradient.all.sub_(touched.held.of_sets)
-    change = np.where(problem.products.lengths > 0, solution.multipliers - problem.held, 0.0)
     reached = touched.jacobian.times(step) if len(change) else change
     lengths = _lengths(point, touched, field)
     return Update(problem.held + share * change, reached, *lengths, outcomes, own_force)
