@@ -1,36 +1,13 @@
 """Problems with 120 to 100,000 rows, most of them active."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
 
-
-class Batch(NamedTuple):
-    loss: Tensor
-    values: Tensor
-    mask: Tensor | None = None
-    index: Tensor | None = None
-
-
-@dataclass
-class Problem:
-    params: list[Tensor]
-    whole: Callable[[], Batch]
-    """The objective and every row, on all the data."""
-    lower: float | None
-    upper: float | None
-    lr: float
-    penalty: float
-    """The middle of the peer's grid of penalty coefficients."""
-    sample: Callable[[], Batch] | None = None
-    smoothing: float = 0.0
-    steps: int = 1000
+from benchmarks.problem import Batch, Problem
 
 
 def _mlp(*widths: int, activation: type = nn.Tanh) -> nn.Sequential:
@@ -53,7 +30,7 @@ def monotone_network() -> Problem:
         slopes = 20 * net(grid).view(41, 20).diff(dim=0)
         return Batch((net(inputs)[:, 0] - targets).square().mean(), slopes.flatten())
 
-    return Problem([*net.parameters()], whole, 0.0, None, 1e-2, 1e-2)
+    return Problem([*net.parameters()], whole, 0.0, None, 1e-2)
 
 
 def hard_margin() -> Problem:
@@ -67,7 +44,6 @@ def hard_margin() -> Problem:
         1.0,
         None,
         3e-2,
-        1.0,
     )
 
 
@@ -87,7 +63,7 @@ def poisson() -> Problem:
         laplacian = slope(first[:, 0])[:, 0] + slope(first[:, 1])[:, 1]
         return Batch((laplacian - source).square().mean(), net(edge)[:, 0])
 
-    return Problem([*net.parameters()], whole, 0.0, 0.0, 1e-2, 1.0)
+    return Problem([*net.parameters()], whole, 0.0, 0.0, 1e-2)
 
 
 def smooth_signal() -> Problem:
@@ -100,7 +76,6 @@ def smooth_signal() -> Problem:
         -0.5,
         0.5,
         3e-2,
-        1.0,
         steps=400,
     )
 
@@ -116,7 +91,6 @@ def unit_dictionary() -> Problem:
         1.0,
         1.0,
         2e-2,
-        3.0,
     )
 
 
@@ -137,7 +111,7 @@ def example_losses() -> Problem:
         return measure(batches.pop())
 
     return Problem(
-        [*net.parameters()], lambda: measure(everyone), None, 0.3, 1e-2, 10.0, sample, steps=1400
+        [*net.parameters()], lambda: measure(everyone), None, 0.3, 1e-2, sample, steps=1400
     )
 
 
@@ -154,7 +128,7 @@ def fair_groups() -> Problem:
         logits, members = net(features[rows])[:, 0], groups[rows]
         scores, counts = logits.sigmoid(), members.sum(0)
         gaps = (scores - scores.mean()) @ members / counts.clamp(min=1)
-        return Batch(binary_cross_entropy_with_logits(logits, labels[rows]), gaps, counts > 0)
+        return Batch(binary_cross_entropy_with_logits(logits, labels[rows]), gaps, mask=counts > 0)
 
     return Problem(
         [*net.parameters()],
@@ -162,22 +136,7 @@ def fair_groups() -> Problem:
         -0.03,
         0.03,
         5e-3,
-        0.3,
         lambda: measure(torch.randint(20_000, (512,))),
         smoothing=0.95,
         steps=600,
     )
-
-
-PROBLEMS = {
-    make.__name__: make
-    for make in (
-        monotone_network,
-        hard_margin,
-        poisson,
-        smooth_signal,
-        unit_dictionary,
-        example_losses,
-        fair_groups,
-    )
-}

@@ -1,116 +1,110 @@
-"""Compare CGMAdam with Cooper's tuned optimizers on one of the examples.
+"""Compare untuned CGMAdam with Cooper's tuned optimizers.
 
-    python -m benchmarks.quality gan                           # run what is missing, then report
-    python -m benchmarks.quality gan --methods cgm --rerun     # measure ours again
-    python -m benchmarks.quality gan --methods nupi:rate=0.1,kp=3   # one more peer setting
-    python -m benchmarks.quality fairness --data FOLDER        # the folder with adult.data
+    python -m benchmarks.quality                  # run what is missing, then report and plot
+    python -m benchmarks.quality gan vae --rerun  # measure ours again, in turn with the best peer
 
-Each run is kept in `benchmarks/results/TASK.json`, and the report covers every run in that file.
-Delete it after changing the example. The example's module provides `HIGHER_IS_BETTER` and
-`train(seed=..., make_update=...)`, whose result has `objective`, `violations` and
-`final_violation`.
+The peers search their settings on one seed. Each setting is tried again with its bounds tightened
+by the violation that it ended with. The best few, and ours, are then run on five other seeds. Every
+run is kept in `benchmarks/results/TASK.json`. Delete that after changing a task.
 """
 
 import argparse
-import importlib
-import json
+import math
 import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from statistics import fmean
-from types import ModuleType
-from typing import Any
 
 import torch
-from tqdm import tqdm
 
+from benchmarks import quality_report
 from benchmarks.peers import METHODS
-from benchmarks.quality_report import Run, parse_setting, report
-from benchmarks.quality_tasks import TASKS
+from benchmarks.problem import Problem
+from benchmarks.quality_report import OURS, SEARCH_SEED, SEEDS, best_peer, finalists
+from benchmarks.quality_tasks import TASKS, Task, parse, spelled
+from benchmarks.storage import RESULTS, Run, load, store
+
+MEASUREMENTS = 20
 
 
-def measure(train: Callable[..., Any], setting: str, seed: int) -> Run:
-    method, options = parse_setting(setting)
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = train(seed=seed, make_update=partial(METHODS[method], **options))
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    result = result if isinstance(result, dict) else vars(result)
-    run = {
-        "objective": result["objective"],
-        "mean_violation": fmean(result["violations"]),
-        "final_violation": result["final_violation"],
-        "wall_seconds": wall,
-        "cpu_seconds": cpu,
+def assess(problem: Problem) -> tuple[float, float]:
+    whole = problem.whole()
+    violation = (whole.values - whole.values.clamp(problem.lower, problem.upper)).abs().max()
+    return whole.loss.item(), violation.item()
+
+
+def train(task: Task, setting: str, seed: int) -> Run:
+    """With lr falling linearly to zero. Measuring the model is left out of the time."""
+    torch.manual_seed(seed)
+    problem, (method, options) = task.make(), parse(setting)
+    optimizer, update = METHODS[method](problem, **options)
+    seconds, points = 0.0, []
+    for steps in torch.arange(problem.steps).tensor_split(MEASUREMENTS):
+        start = time.perf_counter()
+        for step in steps.tolist():
+            optimizer.param_groups[0]["lr"] = problem.lr * (1 - step / problem.steps)
+            update((problem.sample or problem.whole)())
+        seconds += time.perf_counter() - start
+        points.append([x if math.isfinite(x) else math.inf for x in assess(problem)])
+    objectives, violations = zip(*points)
+    return {
+        "seconds": round(seconds, 2),
+        "objectives": [float(f"{x:.5g}") for x in objectives],
+        "violations": [float(f"{x:.2g}") for x in violations],
     }
-    return {figure: float(f"{value:.5g}") for figure, value in run.items()}
 
 
-def load(path: Path) -> dict[str, dict[str, Run]]:
-    return json.loads(path.read_text()) if path.exists() else {}
+def tightened(problem: Problem, setting: str, violation: float) -> list[str]:
+    """The setting with its bounds moved in, at most half way to each other."""
+    lower, upper = problem.lower, problem.upper
+    amount = violation if lower is None or upper is None else min(violation, (upper - lower) / 4)
+    method, options = parse(setting)
+    return [spelled(method, options | {"tighten": amount})] if 1e-5 < amount < math.inf else []
 
 
-def store(path: Path, setting: str, seed: int, run: Run) -> None:
-    results = load(path)
-    results.setdefault(setting, {})[str(seed)] = run
-    lines = (f"{json.dumps(name)}: {json.dumps(runs)}" for name, runs in sorted(results.items()))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+def measure(task: Task, path: Path, with_ours: bool, rerun: bool) -> None:
+    def run(setting: str, seed: int, again: bool = False) -> Run:
+        if again or str(seed) not in load(path).get(setting, {}):
+            store(path, setting, seed, train(task, setting, seed))
+        return load(path)[setting][str(seed)]
 
-
-def select(settings: list[str], wanted: list[str] | None) -> list[str]:
-    """A method's name stands for all its settings; anything else is a single setting."""
-    if wanted is None:
-        return settings
-    return [
-        setting
-        for name in wanted
-        for setting in [known for known in settings if parse_setting(known)[0] == name] or [name]
-    ]
-
-
-def prepare(example: ModuleType, arguments: argparse.Namespace) -> Callable[..., Any]:
-    """The example's `train` with its data loaded, so that loading is not timed."""
-    if arguments.task == "fairness":
-        return partial(example.train, example.load_adult(arguments.data)[0])
-    if arguments.task == "gan":
-        return partial(example.train, example.prepare_digits())
-    return example.train
+    problem = task.make()
+    for setting in task.settings:
+        for tighter in tightened(problem, setting, run(setting, SEARCH_SEED)["violations"][-1]):
+            run(tighter, SEARCH_SEED)
+    for setting in finalists(task, load(path)):
+        for seed in SEEDS:
+            run(setting, seed)
+    if with_ours and (rerun or OURS not in load(path)):
+        rival = best_peer(task, load(path)).setting
+        for seed in SEEDS:
+            # In turn, so that their times can be compared.
+            run(OURS, seed, again=True)
+            run(rival, seed, again=True)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("task", choices=TASKS)
-    parser.add_argument("--methods", nargs="*", help=f"of {', '.join(METHODS)}; none only reports")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--rerun", action="store_true", help="replace the stored runs")
-    parser.add_argument("--data", type=Path, default=Path("data/adult"), help="the Adult folder")
-    parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; default all")
+    parser.add_argument("--rerun", action="store_true", help="replace our stored runs")
+    parser.add_argument("--peers-only", action="store_true", help="search, and report nothing")
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
-    for name in arguments.methods or []:
-        if name.partition(":")[0] not in METHODS:
-            parser.error(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
+    if unknown := set(arguments.tasks) - set(TASKS):
+        parser.error(f"unknown tasks: {', '.join(sorted(unknown))}")
 
     torch.set_num_threads(1)
     torch.sparse.check_sparse_tensor_invariants.disable()  # The default; nuPI warns unless told.
-    task = TASKS[arguments.task]
-    example = importlib.import_module(f"examples.{arguments.task}")
-    path = arguments.results / f"{arguments.task}.json"
-    stored = load(path)
-    pending = [
-        (setting, seed)
-        for setting in select(list(dict.fromkeys([*task.settings, *stored])), arguments.methods)
-        for seed in arguments.seeds
-        if arguments.rerun or str(seed) not in stored.get(setting, {})
-    ]
-    if pending:
-        train = prepare(example, arguments)
-        torch.optim.Adam([torch.zeros(1)]).step()  # Torch's lazy imports take seconds.
-        for setting, seed in tqdm(pending, desc=arguments.task):
-            store(path, setting, seed, measure(train, setting, seed))
-    print(report(task, example.HIGHER_IS_BETTER, load(path)))
+    torch.optim.Adam([torch.zeros(1)]).step()  # Torch's lazy imports take seconds.
+    results = {}
+    for name in arguments.tasks or TASKS:
+        path = arguments.results / f"{name}.json"
+        measure(TASKS[name], path, not arguments.peers_only, arguments.rerun)
+        results[name] = load(path)
+    if not arguments.peers_only:
+        print(quality_report.tables(results))
+        quality_report.plot(results, arguments.output / "quality.png")
 
 
 if __name__ == "__main__":

@@ -1,58 +1,65 @@
-"""What `benchmarks.quality` runs on each example, and how it judges the outcome."""
+"""The tasks of `benchmarks.quality`, and the settings that the peers search on each."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from itertools import product
+from typing import NamedTuple
+
+from benchmarks import many_rows_problems as many
+from benchmarks import sampled_problems as sampled
+from benchmarks.point_mass import point_mass
+from benchmarks.problem import Problem
 
 
-@dataclass(frozen=True)
-class Task:
-    objective: str
-    feasible_within: float  # A setting "ends feasible" if its mean final violation is no larger.
-    noisy_objective: bool  # Objectives then also tie within the spread across seeds.
+class Task(NamedTuple):
+    make: Callable[[], Problem]
+    tolerance: float
+    """A model is feasible if its worst row's violation is no larger."""
     settings: list[str]
 
 
+def spelled(method: str, options: dict[str, float]) -> str:
+    return f"{method}:" + ",".join(f"{name}={value:.2g}" for name, value in options.items())
+
+
+def parse(setting: str) -> tuple[str, dict[str, float]]:
+    method, _, options = setting.partition(":")
+    pairs = (option.split("=") for option in options.split(",") if option)
+    return method, {name: float(value) for name, value in pairs}
+
+
 def grid(method: str, **axes: list[float]) -> list[str]:
-    """Every combination of the axes, each spelled as `method:name=value,name=value`."""
+    return [spelled(method, dict(zip(axes, values))) for values in product(*axes.values())]
+
+
+def every_peer(rate: float, gain: float, nu: float, weight: float) -> list[str]:
+    """Around a dual rate, a proportional gain or penalty coefficient, and a plain penalty."""
     return [
-        f"{method}:" + ",".join(f"{name}={value:g}" for name, value in zip(axes, values))
-        for values in product(*axes.values())
+        *grid("lagrangian", rate=[rate / 3, rate, 3 * rate, 10 * rate]),
+        *grid("augmented", rate=[rate, 3 * rate], weight=[gain / 3, gain]),
+        *grid("nupi", rate=[rate, 3 * rate], kp=[gain, 3 * gain], nu=[nu]),
+        *grid("penalty", weight=[weight, 5 * weight]),
     ]
 
 
-# Each list sweeps every peer's rate, then varies the other knobs near the best rates.
-FAIRNESS = [
-    *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
-    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1], weight=[0.3]),
-    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1], kp=[1], nu=[0.9]),
-    *grid("penalty", weight=[0.3, 1, 3, 10, 30, 100]),
-    *grid("augmented", rate=[0.03, 0.1], weight=[0.1, 1, 3]),
-    *grid("nupi", rate=[0.03, 0.1], kp=[0.3, 3], nu=[0.9]),
-    *grid("nupi", rate=[0.03, 0.1], kp=[0.3], nu=[0]),
-    *grid("nupi", rate=[0.03, 0.1], kp=[3], nu=[0.98]),
-]
-GAN = [
-    *grid("lagrangian", rate=[0.01, 0.03, 0.1, 0.3, 1]),
-    *grid("augmented", rate=[0.01, 0.03, 0.1, 0.3, 1, 3], weight=[10]),
-    *grid("nupi", rate=[0.01, 0.03, 0.1, 0.3, 1, 3], kp=[10], nu=[0.5]),
-    *grid("penalty", weight=[10, 30, 100, 300, 1000]),
-    *grid("augmented", rate=[0.3], weight=[1, 3]),
-    *grid("nupi", rate=[0.3], kp=[1], nu=[0]),
-    *grid("nupi", rate=[0.3], kp=[3, 10], nu=[0.9]),
-]
-SAFE_RL = [
-    *grid("lagrangian", rate=[3e-5, 1e-4, 3e-4, 1e-3, 3e-3]),
-    *grid("augmented", rate=[1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3], weight=[0.01]),
-    *grid("augmented", rate=[3e-4], weight=[0.03, 0.1]),
-    *grid("nupi", rate=[1e-5, 3e-5, 1e-4, 3e-4, 1e-3], kp=[0.03]),
-    *grid("nupi", rate=[3e-5, 3e-4], kp=[0.01]),
-    *grid("nupi", rate=[3e-4], kp=[0.1]),
-    *grid("nupi", rate=[1e-4], kp=[0.1], nu=[0.9]),
-    *grid("penalty", weight=[0.003, 0.01, 0.03, 0.1, 1]),
-]
+def augmented(weight: float, boost: float = 1.0) -> list[str]:
+    """A row that is visited once an epoch bears a `boost` on its rate."""
+    return [
+        spelled("augmented", {"rate": boost * share * factor * weight, "weight": factor * weight})
+        for factor in (0.03, 0.2, 1, 5, 30)
+        for share in (0.02, 0.2)
+    ]
+
 
 TASKS = {
-    "fairness": Task("Training loss", 0.01, False, ["adam", *FAIRNESS, "cgm", "cgm-refresh"]),
-    "gan": Task("Fréchet distance", 0.01, True, ["adam", *GAN, "cgm"]),
-    "safe_rl": Task("Return", 0.2, True, ["adam", *SAFE_RL, "cgm"]),
+    "fairness": Task(sampled.parity, 0.003, every_peer(0.03, 0.3, 0.9, 6)),
+    "gan": Task(sampled.class_shares, 0.004, every_peer(0.1, 10, 0.9, 30)),
+    "point_mass": Task(point_mass, 0.2, every_peer(1e-4, 0.03, 0, 0.03)),
+    "vae": Task(sampled.reconstruction, 0.015, every_peer(0.01, 3, 0.9, 30)),
+    "monotone": Task(many.monotone_network, 0.005, augmented(0.01)),
+    "svm": Task(many.hard_margin, 0.01, augmented(1)),
+    "pinn": Task(many.poisson, 0.005, augmented(1)),
+    "signal": Task(many.smooth_signal, 0.005, augmented(1)),
+    "dictionary": Task(many.unit_dictionary, 0.005, augmented(3)),
+    "each_example": Task(many.example_losses, 0.03, augmented(10, boost=5)),
+    "groups": Task(many.fair_groups, 0.003, augmented(0.3)),
 }

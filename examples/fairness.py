@@ -10,7 +10,7 @@ Download the data from https://archive.ics.uci.edu/dataset/2/adult, unpack it, a
 """
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,40 +31,6 @@ MAX_GAP = 0.03
 BATCH_SIZE = 512
 STEPS = 640  # About ten epochs.
 MEASUREMENTS = 32
-HIGHER_IS_BETTER = False  # The objective is the training loss.
-
-Update = Callable[..., None]
-MakeUpdate = Callable[..., tuple[torch.optim.Optimizer, Update]]
-
-
-def cgm_update(
-    params: Iterable[Tensor], *, lower: float, upper: float, rows: int, **adam_options: Any
-) -> tuple[torch.optim.Optimizer, Update]:
-    optimizer = torch_cgm.CGMAdam(params, **adam_options)
-    parity = optimizer.add_constraint(lower=lower, upper=upper, smoothing=0.95, name="parity")
-
-    def update(
-        loss: Tensor, values: Tensor, surrogate: Tensor | None = None, mask: Tensor | None = None
-    ) -> None:
-        optimizer.zero_grad()
-        parity.observe(values, surrogate, mask=mask)
-        loss.backward()
-        optimizer.step()
-
-    return optimizer, update
-
-
-def adam_update(
-    params: Iterable[Tensor], *, lower: float, upper: float, rows: int, **adam_options: Any
-) -> tuple[torch.optim.Optimizer, Update]:
-    optimizer = torch.optim.Adam(params, **adam_options)
-
-    def update(loss: Tensor, *observation: Tensor) -> None:
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-
-    return optimizer, update
 
 
 def rate_gaps(outcomes: Tensor, groups: Tensor) -> Tensor:
@@ -85,55 +51,42 @@ def evaluate(model: nn.Module, people: People) -> dict[str, Any]:
     }
 
 
-def train(
-    people: People,
-    *,
-    seed: int = 0,
-    make_update: MakeUpdate = cgm_update,
-    steps: int = STEPS,
-    label: str | None = None,
-) -> dict[str, Any]:
-    """Train a classifier. A `label` turns on the progress bar."""
+def network(features: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, 1), nn.Flatten(0))
+
+
+def batches_of(people: People) -> Iterator[People]:
+    while True:
+        order = torch.randperm(len(people.labels))
+        for batch in order.tensor_split(max(len(order) // BATCH_SIZE, 1)):
+            yield People(*(column.index_select(0, batch) for column in people))
+
+
+def train(people: People, constrained: bool, seed: int, steps: int) -> dict[str, Any]:
     torch.manual_seed(seed)
-    model = nn.Sequential(
-        nn.Linear(people.features.shape[1], 64), nn.ReLU(), nn.Linear(64, 1), nn.Flatten(0)
-    )
-    optimizer, update = make_update(
-        model.parameters(),
-        lr=3e-3,
-        betas=(0.9, 0.999),
-        lower=-MAX_GAP,
-        upper=MAX_GAP,
-        rows=len(GROUPS),
-    )
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / steps)
+    model = network(people.features.shape[1])
+    optimizer = torch_cgm.CGMAdam(model.parameters(), lr=3e-3)  # With no constraint, it is Adam.
+    if constrained:
+        parity = optimizer.add_constraint(lower=-MAX_GAP, upper=MAX_GAP, smoothing=0.95)
+    scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
 
-    batches, history = [], {}
-    for step in trange(1, steps + 1, desc=label, disable=label is None):
-        if not batches:
-            order = torch.randperm(len(people.labels))
-            batches = list(order.tensor_split(max(len(order) // BATCH_SIZE, 1)))
-        batch = batches.pop()
-        features, labels, groups = (column.index_select(0, batch) for column in people)
-
+    violations = {}
+    for step, (features, labels, groups) in zip(trange(1, steps + 1), batches_of(people)):
+        optimizer.zero_grad()
         logits = model(features)
-        loss = binary_cross_entropy_with_logits(logits, labels)
-        true_gaps = rate_gaps((logits > 0).float(), groups)
-        smooth_gaps = rate_gaps(logits.sigmoid(), groups)
-        present = groups.sum(0) > 0  # A batch can miss the smallest groups.
-        update(loss, true_gaps, smooth_gaps, present)
+        if constrained:
+            parity.observe(
+                rate_gaps((logits > 0).float(), groups),
+                surrogate=rate_gaps(logits.sigmoid(), groups),
+                mask=groups.any(0),  # A batch can miss the smallest groups.
+            )
+        binary_cross_entropy_with_logits(logits, labels).backward()
+        optimizer.step()
         scheduler.step()
 
-        if step % max(steps // MEASUREMENTS, 1) == 0 or step == steps:
-            history[step] = evaluate(model, people)
-
-    return {
-        "model": model,
-        "objective": history[steps]["loss"],
-        "final_violation": history[steps]["violation"],
-        "steps": list(history),
-        "violations": [figures["violation"] for figures in history.values()],
-    }
+        if step % max(steps // MEASUREMENTS, 1) == 0:
+            violations[step] = evaluate(model, people)["violation"]
+    return {"model": model, "steps": list(violations), "violations": list(violations.values())}
 
 
 def plot(runs: dict[str, dict[str, Any]], path: Path) -> None:
@@ -172,8 +125,8 @@ def main(argv: list[str] | None = None) -> dict[str, dict[str, Any]]:
 
     steps = 200 if arguments.quick else STEPS
     runs = {}
-    for name, make_update in {"Adam": adam_update, "CGMAdam": cgm_update}.items():
-        run = train(training, seed=arguments.seed, make_update=make_update, steps=steps, label=name)
+    for name, constrained in {"Adam": False, "CGMAdam": True}.items():
+        run = train(training, constrained, arguments.seed, steps)
         run["training"] = evaluate(run["model"], training)
         run["test"] = evaluate(run["model"], test)
         runs[name] = run

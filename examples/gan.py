@@ -10,7 +10,7 @@ The digits are by E. Alpaydin and C. Kaynak, from the UCI Machine Learning Repos
 """
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,46 +31,13 @@ BATCH_SIZE = 128
 GRADIENT_PENALTY = 0.1
 STEPS = 1000
 MEASUREMENTS = 25
-HIGHER_IS_BETTER = False  # The objective is a Fréchet distance.
-
-Update = Callable[..., None]
-MakeUpdate = Callable[..., tuple[torch.optim.Optimizer, Update]]
+BETAS = (0.0, 0.99)
 
 
 class Digits(NamedTuple):
     images: Tensor  # (count, 64), in [0, 1]
     labels: Tensor
     judge: nn.Module  # The frozen classifier.
-
-
-def cgm_update(
-    params: Iterable[Tensor], *, lower: float, upper: None, rows: int, **adam_options: Any
-) -> tuple[torch.optim.Optimizer, Update]:
-    optimizer = torch_cgm.CGMAdam(params, **adam_options)
-    shares = optimizer.add_constraint(lower=lower, upper=upper, smoothing=0.95, name="shares")
-
-    def update(
-        loss: Tensor, values: Tensor, surrogate: Tensor | None = None, mask: Tensor | None = None
-    ) -> None:
-        optimizer.zero_grad()
-        shares.observe(values, surrogate, mask=mask)
-        loss.backward()
-        optimizer.step()
-
-    return optimizer, update
-
-
-def adam_update(
-    params: Iterable[Tensor], *, lower: float, upper: None, rows: int, **adam_options: Any
-) -> tuple[torch.optim.Optimizer, Update]:
-    optimizer = torch.optim.Adam(params, **adam_options)
-
-    def update(loss: Tensor, *observation: Tensor) -> None:
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-
-    return optimizer, update
 
 
 def prepare_digits() -> Digits:
@@ -129,67 +96,74 @@ def frechet_distance(first: Tensor, second: Tensor) -> float:
     return (shift + first_cov.trace() + second_cov.trace() - 2 * overlap).item()
 
 
-def sample_quality(samples: Tensor, digits: Digits) -> dict[str, float]:
-    """Two figures taken on pixels, so that fooling the judge does not improve them.
+def class_distance(samples: Tensor, digits: Digits) -> float:
+    """The Fréchet distance from the real digits of each class, averaged by the class's share.
 
-    `frechet` compares the samples of each class with the real digits of that class and averages
-    by share. It punishes blur and a lack of variety, and pays nothing for the shares themselves.
-    `agreement` is how often the nearest real digit has the label that the judge gave.
+    It is taken on pixels, so fooling the judge does not improve it. It punishes blur and a lack of
+    variety, and pays nothing for the shares themselves.
     """
     judged = digits.judge(samples).argmax(1)
-    frechet = sum(
-        count
-        / len(samples)
-        * frechet_distance(samples[judged == digit], digits.images[digits.labels == digit])
+    return sum(
+        count * frechet_distance(samples[judged == digit], digits.images[digits.labels == digit])
         for digit, count in enumerate(judged.bincount().tolist())
         if count
-    )
+    ) / len(samples)
+
+
+def sample_quality(samples: Tensor, digits: Digits) -> dict[str, float]:
+    """`agreement` is how often the nearest real digit has the label that the judge gave."""
     nearest = digits.labels[torch.cdist(samples, digits.images).argmin(1)]
-    return {"frechet": frechet, "agreement": (nearest == judged).float().mean().item()}
+    agreement = (nearest == digits.judge(samples).argmax(1)).float().mean().item()
+    return {"frechet": class_distance(samples, digits), "agreement": agreement}
 
 
-def train(
-    digits: Digits,
-    *,
-    seed: int = 0,
-    make_update: MakeUpdate = cgm_update,
-    steps: int = STEPS,
-    label: str | None = None,
-) -> dict[str, Any]:
-    """Train a GAN on the skewed stream. A `label` turns on the progress bar."""
+def make_generator(digits: Digits) -> nn.Module:
+    generator = network(LATENT_SIZE, 64)
+    generator[-1].bias.data.copy_(digits.images.mean(0).logit(eps=0.02))
+    return generator.append(nn.Sigmoid())
+
+
+class Discriminator(nn.Module):
+    def __init__(self, digits: Digits) -> None:
+        super().__init__()
+        self.mean_image, self.layers = digits.images.mean(0), network(64, 1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.layers(2 * (images - self.mean_image))
+
+
+def skewed_batch(digits: Digits) -> Tensor:
+    weights = torch.where(torch.isin(digits.labels, torch.tensor(RARE_DIGITS)), RARE_WEIGHT, 1.0)
+    return digits.images[weights.multinomial(BATCH_SIZE, replacement=True)]
+
+
+def train(digits: Digits, constrained: bool, seed: int, steps: int) -> dict[str, Any]:
     torch.manual_seed(seed)
-    mean_image = digits.images.mean(0)
-    generator, discriminator = network(LATENT_SIZE, 64), network(64, 1)
-    generator[-1].bias.data.copy_(mean_image.logit(eps=0.02))
-    generator.append(nn.Sigmoid())
-
-    betas = (0.0, 0.99)
-    optimizer, update = make_update(
-        generator.parameters(), lr=5e-3, betas=betas, lower=MIN_SHARE, upper=None, rows=10
-    )
-    discriminator_optimizer = torch.optim.Adam(discriminator.parameters(), lr=1e-2, betas=betas)
+    generator, discriminator = make_generator(digits), Discriminator(digits)
+    optimizer = torch_cgm.CGMAdam(generator.parameters(), lr=5e-3, betas=BETAS)
+    if constrained:
+        floor = optimizer.add_constraint(lower=MIN_SHARE, smoothing=0.95)
+    discriminator_optimizer = torch.optim.Adam(discriminator.parameters(), lr=1e-2, betas=BETAS)
     schedulers = [
-        torch.optim.lr_scheduler.LambdaLR(each, lambda step: 1 - step / steps)
+        torch.optim.lr_scheduler.LinearLR(each, 1.0, 0.0, steps)
         for each in (optimizer, discriminator_optimizer)
     ]
 
-    def realness(images: Tensor) -> Tensor:
-        return discriminator(2 * (images - mean_image))
-
-    weights = torch.where(torch.isin(digits.labels, torch.tensor(RARE_DIGITS)), RARE_WEIGHT, 1.0)
-    stream = weights.multinomial(steps * BATCH_SIZE, replacement=True).view(steps, BATCH_SIZE)
-    probe = torch.randn(10_000, LATENT_SIZE)
-    violations = {}
-    for step in trange(1, steps + 1, desc=label, disable=label is None):
+    probe, violations = torch.randn(10_000, LATENT_SIZE), {}
+    for step in trange(1, steps + 1):
         fake = generator(torch.randn(BATCH_SIZE, LATENT_SIZE))
 
         discriminator_optimizer.zero_grad()
-        discriminator_loss(realness, digits.images[stream[step - 1]], fake).backward()
+        discriminator_loss(discriminator, skewed_batch(digits), fake).backward()
         discriminator_optimizer.step()
 
-        # A count of labels has no gradient, so the judge's mean probabilities lend it one.
-        logits = digits.judge(fake)
-        update(softplus(-realness(fake)).mean(), class_shares(logits), logits.softmax(1).mean(0))
+        optimizer.zero_grad()
+        if constrained:
+            # A count of labels has no gradient, so the judge's mean probabilities lend it one.
+            logits = digits.judge(fake)
+            floor.observe(class_shares(logits), surrogate=logits.softmax(1).mean(0))
+        softplus(-discriminator(fake)).mean().backward()
+        optimizer.step()
         for scheduler in schedulers:
             scheduler.step()
 
@@ -199,11 +173,7 @@ def train(
             shares = class_shares(digits.judge(samples))
             violations[step] = max(MIN_SHARE - shares.min().item(), 0.0)
 
-    quality = sample_quality(samples, digits)
-    return {
-        "objective": quality["frechet"],
-        "agreement": quality["agreement"],
-        "final_violation": violations[steps],
+    return sample_quality(samples, digits) | {
         "steps": list(violations),
         "violations": list(violations.values()),
         "shares": shares.tolist(),
@@ -224,7 +194,7 @@ def plot(runs: dict[str, dict[str, Any]], judge: nn.Module, path: Path) -> None:
     )
     for picture, offset, (name, run) in zip(pictures, (-0.2, 0.2), runs.items()):
         picture.imshow(mosaic(run["samples"], judge), cmap="gray_r", vmin=0, vmax=1)
-        picture.set_title(f"{name}, Fréchet distance {run['objective']:.2f}")
+        picture.set_title(f"{name}, Fréchet distance {run['frechet']:.2f}")
         picture.set_axis_off()
         bars.bar(torch.arange(10) + offset, run["shares"], width=0.4, label=name)
         curve.plot(run["steps"], run["violations"], label=name)
@@ -249,13 +219,13 @@ def main(argv: list[str] | None = None) -> dict[str, dict[str, Any]]:
     digits = prepare_digits()
     steps = 250 if arguments.quick else STEPS
     runs = {
-        name: train(digits, seed=arguments.seed, make_update=make_update, steps=steps, label=name)
-        for name, make_update in {"Adam": adam_update, "CGMAdam": cgm_update}.items()
+        name: train(digits, constrained, arguments.seed, steps)
+        for name, constrained in {"Adam": False, "CGMAdam": True}.items()
     }
 
     print(f"{'':9}{'smallest share':>15}{'Fréchet distance':>18}{'label agreement':>17}")
     for name, run in runs.items():
-        print(f"{name:9}{min(run['shares']):15.1%}{run['objective']:18.3f}{run['agreement']:17.1%}")
+        print(f"{name:9}{min(run['shares']):15.1%}{run['frechet']:18.3f}{run['agreement']:17.1%}")
     path = arguments.output / "gan.png"
     plot(runs, digits.judge, path)
     print(f"Saved {path}")

@@ -68,8 +68,17 @@ def test_the_test_set_is_encoded_by_the_training_statistics(folder):
         TEST.replace(", ", " , ").encode(),
         TEST.replace("Private", '"Private"').encode(),
         TEST.rstrip().encode(),
+        TEST.replace(", ", ";").encode(),
+        TEST.replace(", ", "\t").encode(),
+        TEST.replace("\n", ",\n").encode(),
+        (TEST + "," * 14 + "\n").encode(),
+        TEST.replace("50, ", "50.0, ").encode(),
+        TEST.replace(", ", ";").replace("50;", "50,0;").encode(),
     ],
-    ids=["bom", "utf-16", "crlf", "no spaces", "more spaces", "quotes", "no final newline"],
+    ids=[
+        *("bom", "utf-16", "crlf", "no spaces", "more spaces", "quotes", "no final newline"),
+        *("semicolons", "tabs", "trailing separator", "empty row", "point", "decimal comma"),
+    ],
 )
 def test_a_file_saved_again_reads_the_same(folder, content):
     (folder / "again").write_bytes(content)
@@ -79,16 +88,19 @@ def test_a_file_saved_again_reads_the_same(folder, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (", >50K.", "", "line 2: expected 15 comma-separated fields, found 14"),
+        (", >50K.", "", "line 2: expected 15 fields, found 14"),
         (">50K.", "yes", "line 2: income is 'yes'"),
         ("Male", "male", "line 3: sex is 'male'"),
         ("30,", "?,", r"line 3: age is '\?'"),
+        ("30,", "30.5,", "line 3: age is '30.5'"),
+        ("300", "3.000", "line 2: fnlwgt is '3.000'"),
+        ("<=50K.", "<=50K., 7", "line 3: expected 15 fields, found 16"),
+        ("Laos", '"Laos', "never closed"),
         ("Laos", "", "line 2: native-country is ''"),
         ("Laos", "Laos\x1b[0m", "line 2: native-country is 'Laos"),
         ("Laos", "Perú", "not UTF-8"),
         (TEST, "\n", "holds no records"),
     ],
-    ids=["short", "label", "group", "number", "blank", "debris", "encoding", "empty"],
 )
 def test_a_damaged_file_is_refused_with_the_cause(folder, old, new, message):
     (folder / "adult.test").write_bytes(TEST.replace(old, new).encode("latin-1"))

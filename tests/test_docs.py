@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-import torch_cgm
+import torch_cgm.sb3
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_covers_every_public_name_and_argument():
-    names = list(torch_cgm.__all__)
+    names = [*torch_cgm.__all__, *torch_cgm.sb3.__all__]
     for function in (torch_cgm.CGM, torch_cgm.CGMAdam, torch_cgm.CGM.add_constraint):
         names += [name for name in inspect.signature(function).parameters if name != "self"]
     names += [name for name in vars(torch_cgm.Constraint) if not name.startswith("_")]

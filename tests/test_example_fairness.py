@@ -6,6 +6,7 @@ from matplotlib.image import imread
 
 from examples import fairness
 from examples.adult import GROUPS, load_adult
+from torch_cgm import CGMWarning, Constraint
 
 
 def census_lines(count, seed, ending):
@@ -54,26 +55,18 @@ def test_reported_gaps_are_those_of_thresholded_decisions(runs, folder):
         assert gap == pytest.approx(float(expected), abs=1e-5)
 
 
-def test_absent_groups_are_masked(folder):
-    measured = set()
-
-    def recording_update(params, **options):
-        optimizer, update = fairness.adam_update(params, **options)
-
-        def record(loss, values, surrogate, mask):
-            measured.update(group for group, seen in zip(GROUPS, mask) if seen)
-            update(loss)
-
-        return optimizer, record
-
-    fairness.train(load_adult(folder)[0], make_update=recording_update, steps=2)
-    assert measured == {"Female", "Male", "Black", "White"}
+def test_absent_groups_are_masked(folder, monkeypatch):
+    masks = []
+    monkeypatch.setattr(Constraint, "observe", lambda *_, mask, **__: masks.append(mask))
+    with pytest.warns(CGMWarning, match="never been observed"):
+        fairness.train(load_adult(folder)[0], True, seed=0, steps=1)
+    assert {g for g, seen in zip(GROUPS, masks[0]) if seen} == {"Female", "Male", "Black", "White"}
 
 
 def test_the_seed_decides_the_run(folder):
     training, _ = load_adult(folder)
     first, again, other = (
-        fairness.train(training, seed=seed, steps=3)["model"][0].weight for seed in (1, 1, 2)
+        fairness.train(training, True, seed, steps=3)["model"][0].weight for seed in (1, 1, 2)
     )
     assert torch.equal(first, again)
     assert not torch.equal(first, other)

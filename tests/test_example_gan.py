@@ -29,7 +29,7 @@ def test_rare_digits_get_their_share_only_under_the_constraint(runs):
 
 def test_the_constrained_samples_resemble_digits(runs):
     assert runs["CGMAdam"]["agreement"] > 0.6
-    assert runs["CGMAdam"]["objective"] < 1.5 * runs["Adam"]["objective"]
+    assert runs["CGMAdam"]["frechet"] < 1.5 * runs["Adam"]["frechet"]
 
 
 def test_the_plot_is_saved(runs, output):

@@ -11,6 +11,7 @@ from examples import (
     paper_2d,
     paper_quadratic_game,
     paper_simplex_game,
+    parity,
     pinn,
     portfolio,
     river_basin,
@@ -40,6 +41,12 @@ def test_breast_cancer(run_quickly, capsys):
     assert held_out["miss_rate"] < free["held-out"]["miss_rate"]
     assert held_out["false_alarms"] < 0.1 * held_out["benign"]
     assert f"{held_out['missed']}/{held_out['malignant']}" in capsys.readouterr().out
+
+
+def test_parity_holds_on_held_out_people(run_quickly):
+    ((free, held),) = (run.values() for run in run_quickly(parity))
+    assert held.gap - held.interval <= parity.MAX_GAP < free.gap - 5 * free.interval
+    assert held.accuracy > free.accuracy - 0.03
 
 
 def test_paper_2d(run_quickly):

@@ -59,7 +59,7 @@ def _constraint_from_1(saved: dict[str, Any]) -> dict[str, Any]:
     history = saved["history"] and _history_from_1(
         saved["history"], saved["smoothing"], saved["refresh"]
     )
-    return saved | {"jacobian": "auto", "rows": None, "history": history}
+    return saved | {"jacobian": "auto", "rows": None, "confidence": None, "history": history}
 
 
 _RENAMED = {
@@ -79,7 +79,7 @@ def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict
     violation = old["report"]["excess"].abs()
     new["watchdog"] |= {"level": violation, "start": violation, "peak": old["watchdog"]["peak"]}
     kept = {name: old[name] for name in ("gradients", "report", "steps", "pace", "irregular")}
-    return new | kept | {"estimate": estimate, "renewal": tuple(old["renewal"])}
+    return new | kept | {"estimate": new["estimate"] | estimate, "renewal": tuple(old["renewal"])}
 
 
 class _Object:

@@ -9,7 +9,7 @@ from .._core.arrays import Array, moved, namespace
 from .._core.options import Options
 from .estimate import Estimate
 from .history import History
-from .watchdog import MOSTLY, WINDOW, Watchdog
+from .watchdog import MOSTLY, Watchdog, window_of
 
 STALE_AFTER = 2000
 # Shares of the starting lr at which a decay has had its chance to help, and is over.
@@ -40,27 +40,29 @@ def watched(
         ]
         value, missed, lower, upper = moved(xp.stack(sizes), None)[:, None]
         lower = upper = np.maximum(lower, upper)
-    watchdog = history.watchdog.watch(history.steps, value, missed, lower, upper)
+    window = window_of(history.smoothing)
+    watchdog = history.watchdog.watch(history.steps, window, value, missed, lower, upper)
     return _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
 
 
 def _judge(
     history: History, lower: ndarray, upper: ndarray, options: Options, by_row: bool
 ) -> tuple[History, str | None]:
-    watchdog, pace, steps = history.watchdog, history.pace, history.steps % WINDOW + 1
+    window = window_of(history.smoothing)
+    watchdog, pace, steps = history.watchdog, history.pace, history.steps % window + 1
     highest = max(history.highest_pace, pace) if history.steps else 0.0
     # The theorems' schedules and adaptive steps lower lr without coming to an end.
     falling = pace < _FALLING * highest and options.learns
     complaint = None
-    if steps == WINDOW:
+    if steps == window:
         highest = pace
         if by_row and not history.route.is_free:
             complaint = _degenerate(history, lower == upper)
         if not (complaint or (falling and pace > _DECAYED)):
-            complaint = _unmet(watchdog, watchdog.stalled(lower, upper))
+            complaint = _unmet(watchdog, watchdog.stalled(window, lower, upper))
     elif steps == 1 and history.steps and by_row:
         complaint = _unmeasured(history.estimate)
-    elif falling and pace < _SPENT and steps >= WINDOW // 10:
+    elif falling and pace < _SPENT and steps >= window // 10:
         complaint = _unmet(watchdog, watchdog.outside >= steps)
     return history._replace(highest_pace=highest), complaint
 
@@ -69,7 +71,7 @@ def _degenerate(history: History, equal: ndarray) -> str | None:
     """An exact value that jumps by much of its distance from the bound, and yet never crosses."""
     estimate, watchdog = history.estimate, history.watchdog
     jumpy = (estimate.scatter > _JUMP * watchdog.level) & (estimate.variance == 0)
-    one_sided = np.abs(watchdog.side) >= MOSTLY * WINDOW
+    one_sided = np.abs(watchdog.side) >= MOSTLY * window_of(history.smoothing)
     near = (history.trust.distance > _NEAR[0]) & (history.trust.distance < _NEAR[1])
     failing = equal & jumpy & one_sided & near
     if history.irregular or not (len(failing) and failing.all()):

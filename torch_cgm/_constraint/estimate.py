@@ -9,6 +9,9 @@ from .._core import constants
 from .._core.arrays import Array, Place, excess, full, namespace
 from .samples import SampleMean
 
+# The mean of √|z| for a standard normal z.
+_NORMAL_MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)
+
 
 class Estimate(NamedTuple):
     """One entry per row. Never changed in place, so a failed step leaves no trace.
@@ -34,6 +37,12 @@ class Estimate(NamedTuple):
     """With smoothing, half the mean square of its change. For independent noise, the variance."""
     model_error: Array
     """The mean of g(x + Δ) − g(x) − JΔ, for a step at full pace."""
+    correction: Array
+    """With confidence, a fading sum of the corrections that measurements made to `value`."""
+    error_root: Array
+    """With confidence, the running mean of the root of its size, which outliers hardly move."""
+    spans: Array
+    """With confidence, how many times over `value` has been renewed."""
 
     @classmethod
     def unknown(cls, rows: int, place: Place) -> Estimate:
@@ -81,6 +90,37 @@ class Estimate(NamedTuple):
             step_variance=self.step_variance + rate * (change - self.step_variance),
             model_error=self.model_error + (1 - fading) * per_step / constants.MODEL_ERROR_SPAN,
         )
+
+    def with_error(self, earlier: Estimate, weight: Array) -> Estimate:
+        """Learn the estimate's own error from what a measurement of this weight did to it.
+
+        The model's moves carry an error along unchanged, so it is the sum of all corrections. That
+        holds however many steps share their noise.
+        """
+        xp = namespace(self.value)
+        rate = xp.where(earlier.mass > 0, weight / (self.mass + (self.mass == 0)), 0.0)
+        fading = rate / constants.CORRECTION_SPAN
+        correction = (1 - fading) * self.correction + rate * self.innovation
+        spans = self.spans + rate
+        # For independent noise, this undoes the fading exactly.
+        square = correction**2 * (1 - fading / 2) * (1 + (1 - rate) / constants.CORRECTION_SPAN)
+        # The model errs on the long moves of a run's start. Counted as noise, that would widen the
+        # margin and so lengthen them. So errors that noise cannot explain count only as they last.
+        square = xp.minimum(square, self.step_variance * rate / 2 * self.maturity())
+        share = (rate / (constants.ERROR_MEMORY * spans + (spans == 0))).clip(max=1.0)
+        root = self.error_root + share * (square**0.25 - self.error_root)
+        return self._replace(correction=correction, error_root=root, spans=spans)
+
+    def maturity(self) -> Array:
+        """With confidence: 1 at the start, and soon far more once the estimate has been renewed."""
+        return 1 + (self.spans / constants.CORRECTION_SPAN) ** 4
+
+    def error(self, memory: float, kappa: float) -> Array:
+        """The standard deviation of a true value whose estimate is steered to a target."""
+        # Removing only the share κ a step averages the estimate's error once more.
+        both = memory * (1 - min(kappa, 1.0))
+        passed = kappa / (2 - min(kappa, 1.0)) * (1 + both) / (1 - both)
+        return math.sqrt(passed) * (self.error_root / _NORMAL_MEAN_ROOT) ** 2
 
     def stepped(self, change: Array) -> Estimate:
         """Move along by the step's predicted effect, so that smoothing adds no lag."""
@@ -138,6 +178,12 @@ class Estimate(NamedTuple):
     def within_scatter(self, lower: Array, upper: Array) -> Array:
         """Rows that the next measurement could show to be active."""
         return self.slack(lower, upper) <= constants.STEPS_AHEAD * self.scatter
+
+
+def aims(lower: Array, upper: Array, margin: Array) -> tuple[Array, Array]:
+    """The bounds moved inward, at most until they meet."""
+    margin = namespace(margin).minimum(margin, (upper - lower) / 2)
+    return lower + margin, upper - margin
 
 
 def _standard_error(variance: Array, memory: float) -> Array:

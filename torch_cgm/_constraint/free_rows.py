@@ -18,6 +18,7 @@ from .._core import constants
 from .._core.arrays import excess
 from .._core.parameters import Parameters, Workspace
 from .differentiator import Differentiator, Traced
+from .estimate import aims
 from .history import History, Weightings
 from .pending import Pending
 
@@ -59,8 +60,9 @@ def differentiate(
 
 def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -> Weightings:
     history, estimate = pending.history, pending.estimate
-    margin = estimate.margin(history.smoothing, history.pace, history.steps)
-    lower, upper = aims(*limits, margin) if history.smoothing else limits
+    lower, upper = limits
+    if history.smoothing:
+        lower, upper = aims(lower, upper, history.margin(estimate, history.pace))
     value, multipliers = estimate.value, history.multipliers
     if history.irregular and not history.smoothing:
         # Under accumulation, the last step's mean is a better guide than this one's first sample.
@@ -99,11 +101,6 @@ def _inverse_square(scale: Tensor) -> Tensor:
     return centred.clamp_(-_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE).mul_(-2).exp_()
 
 
-def aims(lower: Tensor, upper: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
-    margin = torch.minimum(margin, (upper - lower) / 2)
-    return lower + margin, upper - margin
-
-
 def merge(pending: Pending, params: Parameters) -> History:
     history, gradients, weightings = pending.history, pending.gradients, pending.weightings
     if not (gradients and weightings):
@@ -123,7 +120,7 @@ def rooms(history: History, lower: Tensor, upper: Tensor, pace: float) -> ndarra
     weights, estimate = history.weightings.weights[:LAG], history.estimate
     violation = excess(estimate.value + estimate.innovation, lower, upper).nan_to_num_(0.0)
     if history.smoothing:
-        lower, upper = aims(lower, upper, estimate.margin(history.smoothing, pace, history.steps))
+        lower, upper = aims(lower, upper, history.margin(estimate, pace))
     below, above = weights * (upper - estimate.value), weights * (lower - estimate.value)
     terms = torch.stack([-torch.minimum(below, above), torch.maximum(below, above)])
     sums = terms.masked_fill_(weights == 0, 0.0).sum(2)

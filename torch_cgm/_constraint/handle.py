@@ -109,6 +109,8 @@ class Constraint:
     ) -> None:
         """Report the constraint's values on this batch. Call it before `loss.backward()`.
 
+        Under `no_grad`, values with no graph count as an evaluation, and are ignored.
+
         Args:
             values: one element per row.
             surrogate: shaped like `values`, and differentiated in their place.

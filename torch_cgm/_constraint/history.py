@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, all_moved, full, moved, place_of
+from .._core.arrays import Array, Place, all_moved, full, moved, namespace, place_of
 from .cut import Cut
 from .estimate import Estimate
 from .multipliers import Multipliers
@@ -57,6 +58,7 @@ class History(NamedTuple):
     watchdog: Watchdog
     """These two stay on the host. On the free route they have one entry, for all rows."""
     route: Route = Route()
+    confidence: float | None = None
     gradients: Gradients | None = None
     """Of some rows, or on the free route of the weightings."""
     cut: Cut | None = None
@@ -104,6 +106,14 @@ class History(NamedTuple):
     @property
     def averages_gradients(self) -> bool:
         return not self.route.is_free and bool(self.smoothing or self.route.refresh > 1)
+
+    def margin(self, estimate: Estimate, pace: float) -> Array:
+        """How far inside its bounds each row aims."""
+        usual = estimate.margin(self.smoothing, pace, self.steps)
+        if self.confidence is None:
+            return usual
+        learned = NormalDist().inv_cdf(self.confidence) * estimate.error(self.smoothing, self.kappa)
+        return namespace(usual).maximum(learned, usual / estimate.maturity())
 
     def at(self, place: Place) -> History:
         """On the other route. Estimates and multipliers carry over, and gradients cannot."""

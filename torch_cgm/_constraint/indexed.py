@@ -30,6 +30,7 @@ from .watchdog import Watchdog
 
 _EXACT_COLUMNS = ("value", "mass", "age", "solved", "held", "idle", "scale")
 _SMOOTHING_COLUMNS = ("variance", "innovation", "step_variance")
+_CONFIDENCE_COLUMNS = ("correction", "error_root", "spans")
 
 
 class IndexedState(RowState):
@@ -39,6 +40,7 @@ class IndexedState(RowState):
         assert settings.rows is not None
         self.count = settings.rows
         self._columns = _EXACT_COLUMNS + _SMOOTHING_COLUMNS * bool(settings.smoothing)
+        self._columns += _CONFIDENCE_COLUMNS * bool(settings.confidence)
         self._table: Tensor | None = None
         self._kept = torch.zeros(0, dtype=torch.long, device="cpu")
         """The ids of the rows in `history`."""
@@ -197,6 +199,13 @@ class IndexedState(RowState):
             columns["solved"],
         )
 
+    def _widest_margin(self, history: History) -> float:
+        assert self._table is not None
+        columns = dict(zip(self._columns, self._table.T))
+        known = {name: column for name, column in columns.items() if name in Estimate._fields}
+        estimate = Estimate.unknown(self.count, place_of(self._table))._replace(**known)
+        return float(history.margin(estimate, history.pace).max())
+
     def save(self, params: Parameters) -> dict[str, Any]:
         table = (
             None if self._table is None or not self.history else self._table.to("cpu", copy=True)
@@ -209,7 +218,11 @@ class IndexedState(RowState):
 
     def load(self, saved: dict[str, Any], params: Parameters) -> None:
         table = saved["table"]
-        self._table = None if table is None else table.to(params.device, params.dtype, copy=True)
+        if table is not None:
+            # The last columns come and go with confidence.
+            table = table.to(params.device, params.dtype, copy=True)[:, : len(self._columns)]
+            table = torch.nn.functional.pad(table, (0, len(self._columns) - table.shape[1]))
+        self._table = table
         self._kept, self._batch = saved["kept"].to(params.device), saved["batch"]
         super().load(saved, params)
 

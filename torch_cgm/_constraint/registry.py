@@ -64,7 +64,7 @@ class Registry:
             if settings != Settings() or any(bound is not None for bound in bounds):
                 raise ArgumentError(
                     f"Constraint {name!r} is a {type(fn).__name__}, which is exact and holds its "
-                    "own bounds. Drop lower, upper, equals, smoothing, refresh, jacobian and rows."
+                    "own bounds. Drop every argument but the name."
                 )
             state = self._new_set(name, fn)
         elif fn is None or callable(fn):
@@ -82,6 +82,11 @@ class Registry:
             if equals is not None and (lower is not None or upper is not None):
                 raise ArgumentError(
                     f"Constraint {name!r} takes equals, or lower and upper; not both."
+                )
+            if equals is not None and settings.confidence:
+                raise ArgumentError(
+                    f"Constraint {name!r} is an equality, which has no inside to aim for. Drop "
+                    "confidence, or give it lower and upper."
                 )
             if equals is not None:
                 lower = upper = equals
@@ -117,6 +122,8 @@ class Registry:
             )
         if self.states.get(state.name) is not state:
             raise ConstraintError(f"{about} was removed. Add it again to use it.")
+        if given.is_evaluation():
+            return
         self.forget_skipped_step()
         params = self.parameters()
         with params.ranks.together(f"observing constraint {state.name!r}") as facts:
@@ -224,4 +231,12 @@ def _checked(name: str, settings: Settings) -> Settings:
         )
     if settings.jacobian == "free" and refresh > 1:
         raise ArgumentError(f'refresh {about} stores rows, and jacobian="free" has none. Drop one.')
-    return Settings(smoothing, refresh, settings.jacobian, rows)
+    confidence = settings.confidence
+    if confidence is not None:
+        confidence = check_number(f"confidence {about}", confidence, "[0.5, 1)")
+        if not smoothing:
+            raise ArgumentError(
+                f"confidence {about} covers the noise of a running estimate. Add smoothing=0.95, "
+                "or for exact values tighten the bound."
+            )
+    return Settings(smoothing, refresh, settings.jacobian, rows, confidence)

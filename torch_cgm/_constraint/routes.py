@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     refresh: int = 1
     jacobian: str = "auto"
     rows: int | None = None
+    confidence: float | None = None
 
 
 class Route(NamedTuple):

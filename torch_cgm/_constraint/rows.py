@@ -18,7 +18,7 @@ from . import dense_rows, free_rows
 from .bounds import Shapes
 from .complaints import watched
 from .differentiator import Differentiator, Traced
-from .estimate import Estimate
+from .estimate import Estimate, aims
 from .history import History, Report
 from .pending import Context, Pending, RowModel, Trial
 from .routes import Load, Settings, next_route
@@ -109,9 +109,13 @@ class RowState(ConstraintState):
 
     def _pooled(self, sample: Sample, options: Options) -> Pending:
         history, earlier = self._starting_point(sample)
+        if history.confidence != self.settings.confidence:
+            history = history._replace(confidence=self.settings.confidence)
         samples = SampleMean.of(sample, earlier.samples if earlier else None)
         learning = history.multipliers.binding & (options.learns and not history.route.is_free)
         estimate = history.estimate.measured(samples, self.smoothing, history.pace, learning)
+        if history.confidence:
+            estimate = estimate.with_error(history.estimate, samples.weight)
         wanted = self._active(history, estimate, options)
         if self._expects_gaps(history, earlier is not None):
             wanted |= estimate.within_scatter(*self.limits(history.shape, history.place))
@@ -264,6 +268,8 @@ class RowState(ConstraintState):
 
     def _active(self, history: History, estimate: Estimate, options: Options) -> Array:
         lower, upper = self.limits(history.shape, history.place)
+        if history.confidence:
+            lower, upper = aims(lower, upper, history.margin(estimate, history.pace))
         binding = history.multipliers.binding
         active = estimate.active(options.active_set, lower, upper, self.smoothing, binding)
         return active if self.forced is None else active | self.forced
@@ -311,7 +317,11 @@ class RowState(ConstraintState):
             complementarity=float(namespace(size).fmin(size, report.slack).max()),
             value=float(report.value[0]) if len(size) == 1 else math.nan,
             sample_violation=self.history.sample_violation if self.smoothing else math.nan,
+            margin=self._widest_margin(self.history) if self.history.confidence else math.nan,
         )
+
+    def _widest_margin(self, history: History) -> float:
+        return float(history.margin(history.estimate, history.pace).max())
 
     def shapes(self, params: Parameters) -> Shapes:
         return [self.history.shape] if self.history and self.smoothing else []
@@ -324,8 +334,8 @@ class RowState(ConstraintState):
     def differences(self, saved: dict[str, Any]) -> list[str]:
         if found := super().differences(saved):
             return found
-        # A route is a choice of cost, which a resumed run may make anew.
-        ours = {key: value for key, value in self.settings._asdict().items() if key != "jacobian"}
+        # A resumed run may choose its route and its confidence anew.
+        ours = {key: getattr(self.settings, key) for key in ("smoothing", "refresh", "rows")}
         theirs = {key: saved[key] for key in ours}
         if self.history and saved["history"] and not self.settings.rows:
             ours["shape"], theirs["shape"] = self.history.shape, tuple(saved["history"]["shape"])

@@ -27,6 +27,14 @@ class Given(NamedTuple):
     weight: Any = None
     index: Any = None
 
+    def is_evaluation(self) -> bool:
+        """Trainers evaluate with the code that they train with, but with autograd turned off."""
+        output = self.values if self.surrogate is None else self.surrogate
+        if torch.is_grad_enabled() or not isinstance(output, Tensor) or output.requires_grad:
+            return False
+        # A rank that has nothing to measure must still meet the others.
+        return all(w is None or torch.as_tensor(w).any() for w in (self.mask, self.weight))
+
 
 class Observation(NamedTuple):
     """What the user handed over, flattened and still on the device."""

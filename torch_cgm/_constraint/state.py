@@ -24,6 +24,8 @@ class Summary(NamedTuple):
     """Of a single row."""
     sample_violation: float = math.nan
     """With smoothing, the worst violation in the last measurement itself."""
+    margin: float = math.nan
+    """With confidence, the farthest inside its bounds that a row aims."""
 
 
 class ConstraintState(ABC):

@@ -7,13 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-WINDOW = 200
+# A window lasts this many steps, or this many of a smoothed row's spans if that is longer.
+_WINDOW, _WINDOW_SPANS = 200, 10
 _LEVEL_MEMORY = 0.95
 MOSTLY = 0.9
 _SLOWEST_PROGRESS = 0.9
 # A violation counts from this share of its bound. A bound of zero has no size, so the largest value
 # seen stands in; an inequality can be met exactly, so it gets less of that.
 _TOLERANCE, _INEQUALITY_SHARE = 0.02, 0.05
+
+
+def window_of(smoothing: float) -> int:
+    return max(_WINDOW, round(_WINDOW_SPANS / (1 - smoothing)))
 
 
 class Watchdog(NamedTuple):
@@ -46,18 +51,24 @@ class Watchdog(NamedTuple):
         return np.abs(missed) > _TOLERANCE * self.scale(lower, upper, missed)
 
     def watch(
-        self, steps: int, values: ndarray, missed: ndarray, lower: ndarray, upper: ndarray
+        self,
+        steps: int,
+        window: int,
+        values: ndarray,
+        missed: ndarray,
+        lower: ndarray,
+        upper: ndarray,
     ) -> Watchdog:
         """Take in where step number `steps` starts."""
         last = self
-        if steps % WINDOW == 0:
+        if steps % window == 0:
             last = self._replace(start=self.level, outside=0 * self.level, side=0 * self.level)
         size = np.abs(missed)
         level = _LEVEL_MEMORY * last.level + (1 - _LEVEL_MEMORY) * size if steps else size
         return Watchdog(
             level=level,
             # A run may begin inside its bounds, so its first window is judged from its worst.
-            start=np.maximum(last.start, level) if steps < WINDOW else last.start,
+            start=np.maximum(last.start, level) if steps < window else last.start,
             outside=last.outside + last.counts(lower, upper, missed)
             if size.any()
             else last.outside,
@@ -65,9 +76,9 @@ class Watchdog(NamedTuple):
             peak=np.fmax(last.peak, np.abs(values)),
         )
 
-    def stalled(self, lower: ndarray, upper: ndarray) -> ndarray:
+    def stalled(self, window: int, lower: ndarray, upper: ndarray) -> ndarray:
         """The rows that spent this window outside their bounds, and hardly gained."""
         scale = self.scale(lower, upper, self.side)
         # In logarithms, so that a row many times over its bound must close in faster.
         before, after = (np.log1p(x / np.maximum(scale, 1e-300)) for x in (self.start, self.level))
-        return (self.outside >= MOSTLY * WINDOW) & (after > _SLOWEST_PROGRESS * before)
+        return (self.outside >= MOSTLY * window) & (after > _SLOWEST_PROGRESS * before)

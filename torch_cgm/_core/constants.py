@@ -45,7 +45,10 @@ MODEL_ERROR_SPAN = 3.0
 MARGIN_SPAN = 25.0
 STANDARD_ERRORS = 2.0
 GRADIENT_MEMORY = 0.8
-
+# Confidence: the spans over which corrections are summed, and the share of the run so far over
+# which that sum's size is averaged.
+CORRECTION_SPAN = 3.0
+ERROR_MEMORY = 0.33
 # jacobian="auto". Rows are dense while they are this few, or their gradients have this few entries.
 ALWAYS_DENSE = 4
 DENSE_ENTRIES = 2**21

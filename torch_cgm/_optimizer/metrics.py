@@ -15,7 +15,7 @@ def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
     for name, state in registry.states.items():
         if (summary := state.summary(params)) is None:
             continue
-        for key in ("value", "sample_violation"):
+        for key in ("value", "sample_violation", "margin"):
             if not math.isnan(getattr(summary, key)):
                 own[f"{name}/{key}"] = getattr(summary, key)
         own[f"{name}/violation"] = summary.violation

@@ -61,6 +61,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         refresh: int = 1,
         jacobian: str = "auto",
         rows: int | None = None,
+        confidence: float | None = None,
     ) -> Constraint:
         """Register a constraint and return its handle.
 
@@ -76,8 +77,10 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             jacobian: "dense" takes a backward pass for each active row, and "free" three in all.
                 "auto" chooses by the active rows' number and size, as they change.
             rows: the number of rows, where each batch reports its own by `observe(index=...)`.
+            confidence: in [0.5, 1), with smoothing: aim far enough inside the bounds for each row's
+                true value to be inside this often. It covers sampling noise, not overfitting.
         """
-        settings = Settings(smoothing, refresh, jacobian, rows)
+        settings = Settings(smoothing, refresh, jacobian, rows, confidence)
         return self._run.registry.add(fn, (lower, upper, equals), name, settings)
 
     def step(self, closure: Closure | None = None) -> Any:

@@ -104,7 +104,8 @@ def _warn_of(models: dict[RowState, RowModel | None]) -> None:
             state.warn_once(
                 "unobserved",
                 f"Constraint {state.name!r} has never been observed, so this step does not enforce "
-                "it. Call its observe() before backward(), or give it a closure.",
+                "it. Call its observe() before backward() and outside no_grad(), or give it a "
+                "closure.",
             )
         elif model.complaint:
             state.warn_once("unmet", f"Constraint {state.name!r} {model.complaint}.")

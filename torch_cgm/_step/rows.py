@@ -132,7 +132,7 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
         "held": history.multipliers.held,
         "last_multipliers": history.multipliers.solved,
         "model_error": estimate.expected_error(state.smoothing, pace),
-        "margin": estimate.margin(state.smoothing, pace, history.steps),
+        "margin": history.margin(estimate, pace),
         "violation": abs(excess(estimate.value + estimate.innovation, model.lower, model.upper)),
     }
     table = np.array([*(columns[name] for name in _COLUMNS), *history.trust])

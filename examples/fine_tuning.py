@@ -1,0 +1,107 @@
+"""Fine-tune a language model with Hugging Face's Trainer, within a KL divergence of the original.
+
+    pip install ".[fine-tuning]"
+    python examples/fine_tuning.py --lora
+
+The new text is the source of Python's argparse module.
+"""
+
+import argparse
+import copy
+import inspect
+from pathlib import Path
+from typing import Any
+
+import torch
+from peft import LoraConfig, get_peft_model
+from torch import nn
+from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
+
+from torch_cgm import Constrained
+
+
+class BoundedKLTrainer(Trainer):
+    """Keeps the mean KL divergence per token from the starting model under `max_kl`."""
+
+    def __init__(self, model: nn.Module, max_kl: float, **options: Any) -> None:
+        super().__init__(model, **options)
+        self.max_kl, self.original = max_kl, copy.deepcopy(self.model).eval().requires_grad_(False)
+
+    def create_optimizer(self, *arguments: Any) -> torch.optim.Optimizer:
+        if self.optimizer is None:
+            self.optimizer = Constrained(super().create_optimizer(*arguments))
+            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing=0.95, name="kl")
+        return self.optimizer
+
+    def divergence(self, logits: torch.Tensor, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
+        with torch.no_grad():
+            given = {key: inputs[key] for key in ("input_ids", "attention_mask") if key in inputs}
+            old = self.original(**given).logits.float().log_softmax(-1)
+        new = logits.float().log_softmax(-1)
+        return (new.exp() * (new - old)).sum(-1)[inputs["labels"] != -100].mean()
+
+    def compute_loss(
+        self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **options: Any
+    ) -> Any:
+        loss, outputs = super().compute_loss(model, dict(inputs), return_outputs=True, **options)
+        if model.training:
+            tokens = (inputs["labels"] != -100).sum()
+            self.kl.observe(self.divergence(outputs.logits, inputs), weight=tokens)
+        return (loss, outputs) if return_outputs else loss
+
+
+def with_lora(model: nn.Module) -> nn.Module:
+    config = LoraConfig(task_type="CAUSAL_LM", target_modules=["c_attn"], fan_in_fan_out=True)
+    return get_peft_model(model, config)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--model", default="distilbert/distilgpt2", help="of the GPT-2 family")
+    parser.add_argument("--lora", action="store_true")
+    parser.add_argument("--max-kl", type=float, default=0.1)
+    parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--resume", action="store_true", help="from the last checkpoint")
+    parser.add_argument("--output", type=Path, default=Path("output/fine_tuning"))
+    arguments = parser.parse_args(argv)
+
+    torch.manual_seed(0)
+    # Dropout's noise would count as divergence.
+    no_dropout = {"attn_pdrop": 0.0, "embd_pdrop": 0.0, "resid_pdrop": 0.0}
+    model = AutoModelForCausalLM.from_pretrained(arguments.model, **no_dropout)
+    text = " ".join(inspect.getsource(argparse).split())
+    tokens = torch.tensor(
+        AutoTokenizer.from_pretrained(arguments.model)(text, verbose=False).input_ids
+    )
+    pieces = tokens[: len(tokens) // 32 * 32].view(-1, 32)
+    pieces = pieces[torch.randperm(len(pieces))]
+    examples = [{"input_ids": piece, "labels": piece} for piece in pieces]
+
+    settings = TrainingArguments(
+        str(arguments.output),
+        learning_rate=2e-3 if arguments.lora else 1e-5,
+        warmup_steps=5,
+        max_steps=arguments.steps,
+        per_device_train_batch_size=2,
+        gradient_accumulation_steps=2,
+        eval_strategy="steps",
+        eval_steps=20,
+        save_steps=20,
+        report_to=[],
+    )
+    model = with_lora(model) if arguments.lora else model
+    datasets = {"train_dataset": examples[32:], "eval_dataset": examples[:32]}
+    trainer = BoundedKLTrainer(model, arguments.max_kl, args=settings, **datasets)
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train(resume_from_checkpoint=arguments.resume)
+
+    held_out = dict.fromkeys(["input_ids", "labels"], pieces[:32].to(trainer.args.device))
+    with torch.no_grad():
+        outputs = trainer.model.eval()(**held_out)
+        divergence = trainer.divergence(outputs.logits, held_out)
+    print(f"Held-out loss: {before:.3f} before, {outputs.loss:.3f} after")
+    print(f"Held-out KL: {divergence:.3f} (bound {arguments.max_kl:g})")
+
+
+if __name__ == "__main__":
+    main()
