@@ -30,7 +30,8 @@ class BoundedKLTrainer(Trainer):
     def create_optimizer(self, *arguments: Any) -> torch.optim.Optimizer:
         if self.optimizer is None:
             self.optimizer = Constrained(super().create_optimizer(*arguments))
-            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing=0.95, name="kl")
+            # A divergence curves upward and has little noise, so a short memory suits it.
+            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing=0.5, name="kl")
         return self.optimizer
 
     def divergence(self, logits: torch.Tensor, inputs: dict[str, torch.Tensor]) -> torch.Tensor:

@@ -21,7 +21,7 @@ def toy(mask=None):
     def whole():
         return Batch((x - torch.tensor([2.0, -2, 2])).square().sum() / 2, x.detach(), x + 5, mask)
 
-    return Problem([x], whole, -1.0, 1.0, 0.1, steps=20, betas=(0.5, 0.999))
+    return Problem([x], whole, -1.0, 1.0, 0.3, steps=20, betas=(0.5, 0.999))
 
 
 @pytest.mark.parametrize(

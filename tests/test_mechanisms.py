@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import test_adam
 import test_base_rules
+import test_confidence
 import test_curved
 import test_free_rows
 import test_indexed_rows
@@ -207,6 +208,9 @@ SWITCHES = [
     ("MARGIN_SPAN", math.inf, test_the_margin_fades),
     ("STANDARD_ERRORS", 0.0, test_sampled.test_the_margin_allows_for_steps_that_share_their_noise),
     ("GRADIENT_MEMORY", 0.0, test_a_smoothed_row_is_not_thrown_by_one_batchs_gradient),
+    ("JUMP_FADING", 1e6, test_confidence.check_the_share_is_what_was_asked),
+    ("CORRECTION_SPAN", 0.5, test_confidence.check_the_share_is_what_was_asked),
+    ("ERROR_MEMORY", 1e3, test_confidence.check_the_share_is_what_was_asked),
     ("ALWAYS_DENSE", 0, partial(chosen_cost, 4, 2**20, 0, 4)),
     ("DENSE_ENTRIES", 0, partial(chosen_cost, 8, 2**12, 0, 8)),
     ("MOST_DENSE_ROWS", math.inf, partial(chosen_cost, 200, 2**8, 0, 3)),

@@ -233,3 +233,18 @@ def test_misuse_of_observe_names_the_fix():
         handle.observe(x[:1])
     with pytest.raises(ConstraintError, match="takes no observations"):
         optimizer.add_constraint(lambda: x).observe(x)
+
+
+def test_an_estimate_does_not_lag_behind_a_row_that_curves_upward():
+    """Like a divergence from the starting model, the row starts at zero with no gradient."""
+    torch.manual_seed(0)
+    x = torch.zeros(50, requires_grad=True)
+    optimizer, peak = CGMAdam([x], lr=0.015), 0.0
+    limit = optimizer.add_constraint(upper=1.0, smoothing=0.95)
+    for _ in range(40):
+        optimizer.zero_grad()
+        limit.observe(x.square().sum() * (1 + 0.02 * torch.randn(())))
+        (x - 1).square().sum().backward()
+        optimizer.step()
+        peak = max(peak, x.square().sum().item())
+    assert 0.9 < peak < 1.15

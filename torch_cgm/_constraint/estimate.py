@@ -35,6 +35,8 @@ class Estimate(NamedTuple):
     """With smoothing, the last such distance, with its sign."""
     step_variance: Array
     """With smoothing, half the mean square of its change. For independent noise, the variance."""
+    peak_jump: Array
+    """With smoothing, the slowly fading peak of that change."""
     model_error: Array
     """The mean of g(x + Δ) − g(x) − JΔ, for a step at full pace."""
     correction: Array
@@ -83,11 +85,17 @@ class Estimate(NamedTuple):
         if not memory:
             error = self.model_error + constants.MODEL_ERROR_RATE * per_step
             return estimate._replace(model_error=error * linearised)
-        change = (innovation - self.innovation) ** 2 / 2
+        jump = abs(innovation - self.innovation) * seen
+        peak_jump = xp.maximum(fading**constants.JUMP_FADING * self.peak_jump, jump)
+        # Noise arrives in jumps, also when steps share it. A gap wider than any jump has built up
+        # from the model's errors, and is closed at once.
+        lag = excess(innovation, -peak_jump, peak_jump)
         return estimate._replace(
+            value=estimate.value + (1 - rate) * lag,
             variance=self.variance + rate * (innovation * innovation - self.variance),
-            innovation=xp.where(seen, innovation, self.innovation),
-            step_variance=self.step_variance + rate * (change - self.step_variance),
+            innovation=xp.where(seen, innovation - lag, self.innovation),
+            step_variance=self.step_variance + rate * (jump * jump / 2 - self.step_variance),
+            peak_jump=peak_jump,
             model_error=self.model_error + (1 - fading) * per_step / constants.MODEL_ERROR_SPAN,
         )
 
@@ -100,7 +108,7 @@ class Estimate(NamedTuple):
         xp = namespace(self.value)
         rate = xp.where(earlier.mass > 0, weight / (self.mass + (self.mass == 0)), 0.0)
         fading = rate / constants.CORRECTION_SPAN
-        correction = (1 - fading) * self.correction + rate * self.innovation
+        correction = (1 - fading) * self.correction + xp.nan_to_num(self.value - earlier.value)
         spans = self.spans + rate
         # For independent noise, this undoes the fading exactly.
         square = correction**2 * (1 - fading / 2) * (1 + (1 - rate) / constants.CORRECTION_SPAN)
@@ -160,6 +168,11 @@ class Estimate(NamedTuple):
             return missed
         noise = constants.STANDARD_ERRORS * _standard_error(self.step_variance, memory)
         return excess(missed, -noise, noise)
+
+    def measured_violation(self, lower: Array, upper: Array) -> Array:
+        """Of the last measurement, less what its noise explains."""
+        noise = constants.STANDARD_ERRORS * self.step_variance**0.5
+        return abs(excess(self.value + self.innovation, lower - noise, upper + noise))
 
     def slack(self, lower: Array, upper: Array) -> Array:
         return namespace(self.value).minimum(upper - self.value, self.value - lower)

@@ -118,7 +118,7 @@ def rooms(history: History, lower: Tensor, upper: Tensor, pace: float) -> ndarra
     """For each weighting: its room above its lower bound and below its upper one; and ‖g₊‖²."""
     assert history.weightings is not None
     weights, estimate = history.weightings.weights[:LAG], history.estimate
-    violation = excess(estimate.value + estimate.innovation, lower, upper).nan_to_num_(0.0)
+    violation = estimate.measured_violation(lower, upper).nan_to_num_(0.0)
     if history.smoothing:
         lower, upper = aims(lower, upper, history.margin(estimate, pace))
     below, above = weights * (upper - estimate.value), weights * (lower - estimate.value)

@@ -29,7 +29,7 @@ from .trust import Trust
 from .watchdog import Watchdog
 
 _EXACT_COLUMNS = ("value", "mass", "age", "solved", "held", "idle", "scale")
-_SMOOTHING_COLUMNS = ("variance", "innovation", "step_variance")
+_SMOOTHING_COLUMNS = ("variance", "innovation", "step_variance", "peak_jump")
 _CONFIDENCE_COLUMNS = ("correction", "error_root", "spans")
 
 

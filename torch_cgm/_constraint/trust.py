@@ -43,8 +43,9 @@ class Trust(NamedTuple):
         nearer = (violation <= self.violation) & (distance < self.distance)
         gained = nearer | (violation < _REAL_PROGRESS * self.violation)
         judged = self.level * np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
-        # Trust that is not used fades back to where it began.
-        level = np.where(self.limited, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
+        # Trust that is not used, or that no violation can judge, fades back to where it began.
+        tried = self.limited * (violation + self.violation)
+        level = np.where(tried, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
         renewed = Trust(
             level,
             0 * level,

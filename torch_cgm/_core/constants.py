@@ -45,6 +45,7 @@ MODEL_ERROR_SPAN = 3.0
 MARGIN_SPAN = 25.0
 STANDARD_ERRORS = 2.0
 GRADIENT_MEMORY = 0.8
+JUMP_FADING = 0.1
 # Confidence: the spans over which corrections are summed, and the share of the run so far over
 # which that sum's size is averaged.
 CORRECTION_SPAN = 3.0

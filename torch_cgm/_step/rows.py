@@ -10,11 +10,12 @@ from numpy import ndarray
 from .._autodiff.gradients import Gradients
 from .._constraint import free_rows
 from .._constraint.cut import Cut
+
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
 from .._core import constants
-from .._core.arrays import excess
+
 from .._core.options import Options
 from .._qp.projection import Range
 from .rates import Rates
@@ -133,7 +134,7 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
         "last_multipliers": history.multipliers.solved,
         "model_error": estimate.expected_error(state.smoothing, pace),
         "margin": history.margin(estimate, pace),
-        "violation": abs(excess(estimate.value + estimate.innovation, model.lower, model.upper)),
+        "violation": estimate.measured_violation(model.lower, model.upper),
     }
     table = np.array([*(columns[name] for name in _COLUMNS), *history.trust])
     if not (cut := history.cut):

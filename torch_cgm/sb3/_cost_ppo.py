@@ -121,7 +121,7 @@ class CostPPO(PPO):
         relative_ages = torch.as_tensor(ages / length, dtype=torch.float32, device=self.device)
         rollout = CostRollout(
             observations=self._flat(buffer.observations),
-            actions=self._flat(buffer.actions).squeeze(1 if self.action_space.shape == () else ()),
+            actions=self._flat(buffer.actions).float().view(-1, *(self.action_space.shape or ())),
             log_probs=self._flat(buffer.log_probs),
             advantages=torch.empty(0),
             # Cost per step times steps per episode counts unfinished episodes too, without delay.
