@@ -113,9 +113,8 @@ def _rows(name: str, results: Results) -> tuple[list[str], list[str]]:
         steadiness += f"{ours.mean_violation / least:.2f}" if least else "∞"
     best, searched = best_by_seed(task, [ours, *peers]), summaries(results, [SEARCH_SEED])
     times = [time_to_good(task, summary, best) for summary in (ours, rival)]
-    # The search ran at another time, so its seconds are scaled by the one setting run at both.
-    drift = rival.seconds / results[rival.setting][str(SEARCH_SEED)]["seconds"]
-    search = drift * sum(summary.seconds for summary in searched)
+    # The search ran at another time. Its runs all cost about the same.
+    search = len(searched) * rival.seconds
     return [name, *ends, f"`{rival.setting}`", f"{beaten} of {len(peers)}", steadiness], [
         name,
         *("never" if time == math.inf else f"{time:.1f}" for time in times),

@@ -42,7 +42,7 @@ class Workload:
             inputs = next(batches)
             outputs = model(inputs).flatten(0, -2)
             loss = (outputs - inputs.flatten(0, -2)[:, :1]).square().mean()
-            scores = outputs[:, 1:].sigmoid()
+            scores = outputs[:, 1 : 1 + self.outputs].sigmoid()
             return loss, scores.flatten()[: self.by_example] if self.by_example else scores.mean(0)
 
         return list(model.parameters()), forward
@@ -62,6 +62,16 @@ def mlp(rows: int, inputs: int = 512, hidden: int = 768) -> Workload:
 def per_example(rows: int) -> Workload:
     """The million-parameter network with few outputs, so that only the rows grow."""
     return replace(mlp(max(rows // BATCH_SIZE, 1)), by_example=rows)
+
+
+def policy_network(rows: int) -> Workload:
+    """60-64-64-4, and one more output where four rows need it."""
+
+    def build(outputs: int) -> nn.Module:
+        layers = nn.Linear(60, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh()
+        return nn.Sequential(*layers, nn.Linear(64, max(outputs, 4)))
+
+    return Workload(build, (BATCH_SIZE, 60), rows)
 
 
 def adult_network() -> Workload:

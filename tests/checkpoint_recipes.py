@@ -23,6 +23,13 @@ def with_sets(model, mode):
     return run
 
 
+def with_confidence(model, mode):
+    run = Run.adam(model, mode)
+    total = partial(torch.sum, model[2].weight)
+    run.optimizer.add_constraint(total, lower=0.5, smoothing=0.5, confidence=0.9, name="sum")
+    return run
+
+
 def with_helpers(model, mode):
     run = Run.adam(model, mode)
     balls = torch_cgm.ball(model[0].weight, 1.0), torch_cgm.ball(model[2].weight, 1.5)
@@ -69,6 +76,7 @@ RECIPES = {
     "extragradient": partial(Run.adam, method="extragradient", average="uniform"),
     "sets": with_sets,
     "helpers": with_helpers,
+    "confidence": with_confidence,
     "free": partial(Run.adam, free=True),
     "free_smoothed": partial(Run.adam, free=True, smoothing=0.9, method="optimistic"),
     "indexed": by_example,

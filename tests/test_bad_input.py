@@ -368,3 +368,16 @@ def test_a_warning_turned_into_an_error_changes_nothing(run):
         for _ in range(19):
             run.step()
         run.assert_refuses(CGMWarning, "'flat'", run.step)
+
+
+@pytest.mark.parametrize("jacobian", ["dense", "free"])
+def test_a_failed_step_keeps_stored_gradients_however_large(jacobian):
+    x = torch.zeros(400_000, requires_grad=True)
+    optimizer = CGM([x], lr=0.1)
+    handle = optimizer.add_constraint(lower=1.0, jacobian=jacobian)
+    handle.observe(x.sum())
+    optimizer.step()
+    with untouched(optimizer), pytest.raises(NonFiniteError):
+        handle.observe(-x.sum())
+        x.grad = torch.full_like(x, NAN)
+        optimizer.step()

@@ -117,6 +117,22 @@ def test_float16_with_a_skipped_step(mode, clip):
     assert_same_weights(module, reference_run(network(), taken, clip=clip), 1e-3)
 
 
+@both_modes
+@pytest.mark.parametrize("scaled", [False, True], ids=["float32", "float16"])
+def test_a_batch_that_returns_none_is_skipped_with_its_nan(mode, scaled):
+    class Skipping(Regression):
+        def training_step(self, batch, index):
+            loss = self.run.loss(*batch)
+            return loss if loss.isfinite() else None
+
+    module, data = Skipping(mode, dtype=SINGLE), batches(4, SINGLE)
+    data[1][0].fill_(torch.nan)
+    scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
+    fit(module, data, plugins=MixedPrecision("16-mixed", "cpu", scaler) if scaled else None)
+    taken = [pair for number, pair in enumerate(batches(4)) if number != 1]
+    assert_same_weights(module, reference_run(network(), taken), 1e-3 if scaled else 1e-5)
+
+
 def slope(critic, points):
     points = points.detach().requires_grad_()
     (gradient,) = torch.autograd.grad(critic(points).sum(), points, create_graph=True)

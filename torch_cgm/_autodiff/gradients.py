@@ -9,8 +9,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core.arrays import every, some
 from .._core.parameters import Layout, Parameters, Workspace
-from .._qp.jacobian import add_rows_
+from .._qp.products import add_rows_
 
 
 class Gradients(NamedTuple):
@@ -27,7 +28,7 @@ class Gradients(NamedTuple):
     def absorb(self, other: Gradients, other_mass: ndarray, params: Parameters) -> Gradients:
         """Average in the rows that `other` shares, in place. Its support must lie in ours."""
         source = other.over(self.support, params)
-        if np.array_equal(self.rows, other.rows) and self.mass.all():
+        if self.rows.tolist() == other.rows.tolist() and every(self.mass):
             mass = self.mass + other_mass
             _blend(self.matrix, source, other_mass / mass)
             return Gradients(self.rows, self.support, self.matrix, mass)
@@ -60,16 +61,18 @@ class Gradients(NamedTuple):
 
     def add_to_(self, work: Workspace, weights: ndarray) -> None:
         """Add Jᵀ·weights to the workspace's force. There is a weight for every row, kept or not."""
-        if not (own := weights[self.rows]).any():
+        if not some(own := weights[self.rows]):
             return
-        runs, shares = work.layout.runs(self.support), torch.from_numpy(own).to(self.matrix)
+        if self.matrix.shape[1] == work.layout.width:
+            return add_rows_(work.force.all, own, self.matrix)
+        runs = work.layout.runs(self.support)
         for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
-            add_rows_(work.force.all[start:stop], shares, part)
+            add_rows_(work.force.all[start:stop], own, part)
 
     def combined(self, weights: ndarray) -> Gradients:
         """Jᵀ·weights as a single row. There is a weight for each row that is kept."""
         matrix = torch.zeros_like(self.matrix[:1])
-        add_rows_(matrix[0], torch.from_numpy(weights).to(matrix), self.matrix)
+        add_rows_(matrix[0], weights, self.matrix)
         return Gradients(np.zeros(1, dtype=int), self.support, matrix, np.ones(1))
 
     def matched_(
@@ -79,9 +82,9 @@ class Gradients(NamedTuple):
         support = tuple(sorted({*self.support, *product.support}))
         matrix, own = self.over(support, params), weights[self.rows]
         error = product.over(support, params)[0].clone()
-        add_rows_(error, torch.from_numpy(-own).to(matrix), matrix)
+        add_rows_(error, -own, matrix)
         shares = torch.from_numpy(np.sign(own) * (rate / np.abs(own).sum())).to(matrix)
-        return self._replace(support=support, matrix=matrix.addr_(shares, error))
+        return self._replace(support=support, matrix=matrix.addcmul_(shares[:, None], error))
 
     def only(self, wanted: ndarray) -> Gradients | None:
         kept = np.flatnonzero(wanted[self.rows])
@@ -93,5 +96,7 @@ class Gradients(NamedTuple):
 
 
 def _blend(target: Tensor, source: Tensor, shares: ndarray) -> None:
-    if shares.any():
-        target.lerp_(source.to(target), torch.from_numpy(shares[:, None]).to(target))
+    if len(distinct := set(shares.tolist())) > 1:
+        target.lerp_(source, torch.from_numpy(shares[:, None]).to(target))
+    elif share := distinct.pop():
+        target.lerp_(source, share)

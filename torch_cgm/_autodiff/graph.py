@@ -13,11 +13,21 @@ from numpy import ndarray
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._core import fsdp
-from .._core.distributed import is_running, is_sharded, local
-from .._core.errors import ConstraintError
+from .._core.distributed import is_running
+from .._core.errors import CGMError, ConstraintError
+from .._core.internals import fsdp
+from .._core.internals.nodes import (
+    BorrowedGrads,
+    is_compiled,
+    is_reentrant,
+    is_torchs_own,
+    leaves_of,
+    may_be_float16,
+    repeatable,
+    walk,
+)
+from .._core.internals.tensors import is_sharded, local
 from .._core.parameters import Parameters
-from .nodes import BorrowedGrads, is_compiled, is_reentrant, leaves_of, repeatable, walk
 
 # Batched backward passes save Python and dispatch time, which only matters on small models.
 _WIDEST_BATCHED = 200_000
@@ -51,13 +61,13 @@ class Graph:
         return sorted({params.index_of[key] for key in ids if key in params.index_of})
 
     def computes_in_float16(self) -> bool:
-        dtypes = (meta.dtype for n in self.nodes for meta in getattr(n, "_input_metadata", ()))
-        return torch.float16 in dtypes or any(leaf.dtype == torch.float16 for leaf in self.leaves)
+        has_half_leaf = any(leaf.dtype == torch.float16 for leaf in self.leaves)
+        return has_half_leaf or any(map(may_be_float16, self.nodes))
 
     @cached_property
     def _owner_ids(self) -> list[int]:
         """For each leaf, the id of the parameter that it is, or is FSDP's gathered copy of."""
-        if any(getattr(leaf, "_is_flat_param", False) for leaf in self.leaves):
+        if any(map(fsdp.is_flat_parameter, self.leaves)):
             raise ConstraintError(
                 f"Constraint {self.name!r} passes through FullyShardedDataParallel, which is not "
                 "supported. Shard the model with fully_shard (FSDP2)."
@@ -72,7 +82,7 @@ class Graph:
             raise ConstraintError(
                 f"{about}, so DDP or FSDP would take its gradient for the loss's. {advice}"
             )
-        if any(n._forward_cls.__module__ != "torch.utils.checkpoint" for n in self.reentrant):
+        if not all(map(is_torchs_own, self.reentrant)):
             raise ConstraintError(f"{about} from another library than torch. {advice}")
 
     def fill_rows(
@@ -97,7 +107,7 @@ class Graph:
         try:
             return self._product(weights, support, out)
         except RuntimeError as error:
-            if isinstance(error, ConstraintError | torch.cuda.OutOfMemoryError):
+            if isinstance(error, CGMError | torch.cuda.OutOfMemoryError):
                 raise
             raise ConstraintError(
                 f"Autograd could not differentiate constraint {self.name!r}. A closure must "
@@ -126,12 +136,13 @@ class Graph:
             return out.zero_()
         lead = weights.shape[:-1]
         for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
-            scaled = weights * scale
-            cotangent = (scaled if isinstance(scaled, Tensor) else torch.from_numpy(scaled)).to(
-                self.output
+            cotangent = torch.as_tensor(
+                weights * scale if scale != 1 else weights,
+                dtype=self.output.dtype,
+                device=self.output.device,
             )
             silenced = self._masked_rows_silenced() if self.has_undefined_rows else nullcontext()
-            with _without_autocast(out.device), silenced:
+            with _without_autocast(self.params.device), silenced:
                 grads = self._differentiate(cotangent, support)
             sizes = (self.params.local[index].numel() for index in support)
             parts = [
@@ -203,7 +214,9 @@ class Graph:
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    enabled = torch.is_autocast_enabled(device.type)
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
+        device.type
+    )
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 

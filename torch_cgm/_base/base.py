@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._core.parameters import Field, Group, Parameters, State, Workspace
-from .metric import StepScale
+from .metric import Sizes
 
 Undo = Callable[[], None]
 
@@ -40,7 +40,7 @@ class Base(ABC):
     @abstractmethod
     def write_metric(
         self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> StepScale:
+    ) -> Sizes:
         """Write the metric P of the step just taken to the workspace.
 
         No root of a second moment counts as less than the share `least_root` of their mean.

@@ -11,17 +11,17 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 from torch.optim.sgd import sgd
 
-from .._core.distributed import local
 from .._core.errors import ArgumentError
+from .._core.internals.tensors import fused_adam_, local
 from .._core.options import check_number
 from .._core.parameters import Field, Group, Parameters, State, Workspace, working_dtype
 from . import metric
 from .base import Base, Undo, snapshot_of
-from .metric import StepScale
+from .metric import Sizes
 
 
 class Batch(NamedTuple):
-    """Tensors of one group and dtype. An update adds their step to `targets`."""
+    """Tensors of one group, dtype and number of steps. An update adds their step to `targets`."""
 
     targets: list[Tensor]
     gradients: list[Tensor]
@@ -59,7 +59,7 @@ class Builtin(Base):
         inside = work.step.of if work else {}
         if work:
             work.step.all.zero_()
-        batches: dict[tuple[int, torch.dtype, bool], Batch] = {}
+        batches: dict[tuple[int, torch.dtype, int], Batch] = {}
         widened = []
         for index, part in gradient.items():
             number, param = params.group_of[index], params.local[index]
@@ -70,7 +70,8 @@ class Builtin(Base):
             group = params.groups[number]
             if decay := group["weight_decay"] - self.coupled_decay(group):
                 target.add_(param, alpha=-lrs[number] * decay)
-            batch = batches.setdefault((number, dtype, not state["step"]), Batch([], [], []))
+            if (batch := batches.get(key := (number, dtype, state["step"]))) is None:
+                batch = batches[key] = Batch([], [], [])
             batch.targets.append(target)
             batch.gradients.append(part if part.dtype == dtype else part.to(dtype))
             batch.states.append(state)
@@ -128,7 +129,7 @@ class BuiltinSGD(Builtin):
 
     def write_metric(
         self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> StepScale:
+    ) -> Sizes:
         return metric.write_sgd(params, lrs, work)
 
 
@@ -146,17 +147,14 @@ class BuiltinAdamW(Builtin):
     def update(self, batch: Batch, group: Group, lr: float) -> None:
         gradients = [part.to_dense() if part.is_sparse else part for part in batch.gradients]
         means, squares = batch.moments("exp_avg"), batch.moments("exp_avg_sq")
-        steps = torch.tensor([float(state["step"]) for state in batch.states], device="cpu")
+        peaks = batch.moments("max_exp_avg_sq") if group["amsgrad"] else []
+        lists, steps = (batch.targets, gradients, means, squares, peaks), batch.states[0]["step"]
         # The fused kernel reads memory in order, whatever the strides.
-        fused = all(t.is_cpu and t.is_contiguous() for t in (*batch.targets, *gradients, *means))
+        if all(t.is_cpu and t.is_contiguous() for t in (*batch.targets, *gradients, *means)):
+            return fused_adam_(lists, steps + 1, group, lr)
         adamw(
-            batch.targets,
-            gradients,
-            means,
-            squares,
-            batch.moments("max_exp_avg_sq") if group["amsgrad"] else [],
-            list(steps.float().unbind()),
-            fused=fused or None,
+            *lists,
+            list(torch.full((len(means),), steps, dtype=torch.float32, device="cpu").unbind()),
             amsgrad=group["amsgrad"],
             beta1=float(group["betas"][0]),
             beta2=float(group["betas"][1]),
@@ -168,5 +166,5 @@ class BuiltinAdamW(Builtin):
 
     def write_metric(
         self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> StepScale:
+    ) -> Sizes:
         return metric.write_diagonal(metric.adam, self.state, params, lrs, work, least_root)

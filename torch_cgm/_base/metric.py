@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.distributed import local
-from .._core.parameters import Group, Parameters, State, Workspace, copy_all_
+from .._core.devices import Later
+from .._core.distributed import dot
+from .._core.internals.tensors import add_all_, copy_all_, local, multiply_all_
+from .._core.parameters import Group, Parameters, State, Workspace
 
 
 class StepScale(NamedTuple):
@@ -22,6 +24,10 @@ class StepScale(NamedTuple):
     """The length of an ordinary step, or None where steps have no natural length."""
     stiffness: float
     """The typical size of 1/P."""
+
+
+Sizes = Callable[[], StepScale]
+"""Called after the QP's products are read, it costs no read of its own."""
 
 
 class Diagonal(NamedTuple):
@@ -87,7 +93,7 @@ def write_diagonal(
     lrs: Sequence[float],
     work: Workspace,
     least_root: float,
-) -> StepScale:
+) -> Sizes:
     metric, diagonals = work.metric, {}
     for index in filter(params.can_move, metric.of):
         param, number = params.tensors[index], params.group_of[index]
@@ -96,48 +102,58 @@ def write_diagonal(
     if len(known) < len(metric.of):
         metric.all.zero_()
     copy_all_([metric.of[index] for index in known], list(known.values()))
-    roots = metric.all.sqrt_()
+    roots, step = metric.all.sqrt_(), work.step.all
 
-    counts = {index: params.tensors[index].numel() for index in diagonals}
-    total, square = _read(params, roots.sum(), work.step.all)
-    typical = max(total / max(sum(counts.values()), 1), torch.finfo(roots.dtype).tiny ** 0.5)
+    offsets, sizes = dict.fromkeys(metric.of, 0.0), dict.fromkeys(metric.of, 0.0)
+    entries = length = per_root = per_eps = 0.0
+    for index, diagonal in diagonals.items():
+        root, count = math.sqrt(diagonal.correction), params.tensors[index].numel()
+        offsets[index], sizes[index] = diagonal.eps * root, diagonal.size * root
+        entries += count
+        length += count * diagonal.size**2
+        per_root += count * diagonal.size / root
+        per_eps += count * diagonal.size * diagonal.eps
+
+    sums = params.ranks.sum_shards(torch.stack([roots.sum(), dot(step, step)]))
+    least, later = torch.finfo(roots.dtype).tiny ** 0.5, Later(sums)
+    typical: Any = (
+        max(sums.tolist()[0] / max(entries, 1), least)
+        if sums.is_cpu
+        else (sums[0] / max(entries, 1)).clamp(min=least)
+    )
     if least_root:
         roots.clamp_(min=least_root * typical)
-    else:
+    elif not (roots.is_cpu and roots.numel() and roots.min().item()):
         # A coordinate with no moment yet would get lr / eps, and take the whole correction.
-        roots.add_(torch.eq(roots, 0, out=work.force.all), alpha=typical)
-    offsets, sizes = dict.fromkeys(metric.of, 0.0), dict.fromkeys(metric.of, 0.0)
-    length = energy = 0.0
-    for index, diagonal in diagonals.items():
-        root = math.sqrt(diagonal.correction)
-        offsets[index], sizes[index] = diagonal.eps * root, diagonal.size * root
-        length += counts[index] * diagonal.size**2
-        energy += counts[index] * diagonal.size * (typical / root + diagonal.eps)
-    views = list(metric.of.values())
-    torch._foreach_add_(views, list(offsets.values()))
-    roots.reciprocal_()
-    torch._foreach_mul_(views, list(sizes.values()))
-    return StepScale(math.sqrt(square), math.sqrt(length), energy / length if length else 0.0)
+        roots.add_(torch.eq(roots, 0, out=work.force.all).mul_(typical))
+    if len(alike := {*zip(offsets.values(), sizes.values())}) == 1:
+        offset, size = alike.pop()
+        torch.div(size, roots.add_(offset), out=roots)
+    else:
+        add_all_(list(metric.of.values()), list(offsets.values()))
+        roots.reciprocal_()
+        multiply_all_(list(metric.of.values()), list(sizes.values()))
+
+    def scale() -> StepScale:
+        total, square = later.get().tolist()
+        energy = per_root * max(total / max(entries, 1), least) + per_eps
+        return StepScale(math.sqrt(square), math.sqrt(length), energy / length if length else 0.0)
+
+    return scale
 
 
-def write_sgd(params: Parameters, lrs: Sequence[float], work: Workspace) -> StepScale:
+def write_sgd(params: Parameters, lrs: Sequence[float], work: Workspace) -> Sizes:
     """Momentum multiplies a steady field, and the metric must too for λ to balance F."""
-    gains = [
+    by_group = [
         lr * (1 - group["dampening"]) / (1 - group["momentum"]) if group["momentum"] else lr
         for group, lr in zip(params.groups, lrs)
     ]
-    largest = write_scalars({i: gains[params.group_of[i]] for i in work.metric.of}, params, work)
-    return StepScale(float(params.ranks.norm(work.step.all)), None, 1 / largest if largest else 0.0)
-
-
-def write_scalars(gains: dict[int, float], params: Parameters, work: Workspace) -> float:
-    """One number for each parameter, or zero if it is frozen. Gives the largest."""
-    gains = {index: gain * params.can_move(index) for index, gain in gains.items()}
-    for index, view in work.metric.of.items():
-        view.fill_(gains[index])
-    return max(gains.values())
-
-
-def _read(params: Parameters, total: Tensor, vector: Tensor) -> list[float]:
-    square = torch.dot(vector, vector, out=vector.new_empty(()))
-    return params.ranks.sum_shards(torch.stack([total, square])).tolist()
+    gains = [by_group[params.group_of[i]] * params.can_move(i) for i in work.metric.of]
+    largest = max(gains)
+    if min(gains) == largest:
+        work.metric.all.fill_(largest)
+    else:
+        for view, gain in zip(work.metric.of.values(), gains):
+            view.fill_(gain)
+    square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
+    return lambda: StepScale(math.sqrt(square.get()), None, 1 / largest if largest else 0.0)

@@ -7,29 +7,40 @@ at rest the correction is zero.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
 from .._core import constants
+from .._core.devices import Later
+from .._core.internals.tensors import norms_of
 from .._core.parameters import Parameters, Workspace
-from .metric import StepScale, write_scalars
+from .metric import StepScale
 
 
 def write_measured(
     last_peak: float, params: Parameters, lrs: Sequence[float], work: Workspace
-) -> tuple[StepScale, float]:
-    """Also gives the recent peak of ‖u‖ / lr, which sets the length of an ordinary step."""
+) -> Callable[[], tuple[StepScale, float]]:
+    """The sizes come with the recent peak of ‖u‖ / lr, which sets an ordinary step's length."""
     parts = [*work.step.of.values(), *work.gradient.of.values()]
-    squares = params.ranks.sum_shards(torch.stack(torch._foreach_norm(parts)).square())
-    steps, gradients = (dict(zip(work.step.of, row)) for row in squares.view(2, -1).tolist())
-    known = {i: math.sqrt(steps[i] / gradients[i]) for i in steps if steps[i] and gradients[i]}
-    lr, taken = max(lrs), math.sqrt(sum(steps.values()))
-    typical = min(known.values()) / lr if known and lr else 1.0
-    gains = {i: known.get(i, typical * lrs[params.group_of[i]]) for i in steps}
-    largest = write_scalars(gains, params, work)
-    peak = max(constants.FIELD_MEMORY * last_peak, taken / lr) if lr else last_peak
-    stiffness = 1 / largest if largest else 0.0
-    if known:
-        stiffness = sum(steps[index] / gain for index, gain in known.items()) / taken**2
-    return StepScale(taken, peak * lr if peak else None, stiffness), peak
+    squares = params.ranks.sum_shards(torch.stack(norms_of(parts)).square()).view(2, -1)
+    lr, is_known = max(lrs), (squares > 0).all(0)
+    ratios = (squares[0].sqrt() / squares[1].sqrt()).masked_fill_(~is_known, math.inf)
+    typical = (ratios.min() / lr).nan_to_num_(1.0, 1.0)
+    table = [(lrs[params.group_of[i]], params.can_move(i)) for i in work.step.of]
+    rates, movable = torch.tensor(table, dtype=squares.dtype, device="cpu").to(squares.device).T
+    gains = torch.where(is_known, ratios, typical * rates) * movable
+    for view, gain in zip(work.metric.of.values(), gains):
+        view.copy_(gain)
+    later = Later(torch.stack([squares[0], ratios, gains]))
+
+    def sizes() -> tuple[StepScale, float]:
+        steps, known, gains = later.get().double().numpy()
+        taken = math.sqrt(steps.sum())
+        peak = max(constants.FIELD_MEMORY * last_peak, taken / lr) if lr else last_peak
+        stiffness = 1 / gains.max() if gains.max() else 0.0
+        if known.min() < math.inf:
+            stiffness = (steps / known).sum() / taken**2
+        return StepScale(taken, peak * lr if peak else None, float(stiffness)), peak
+
+    return sizes

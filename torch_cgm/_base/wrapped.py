@@ -12,10 +12,11 @@ from torch import Tensor
 
 from .._core.distributed import laid_out_like
 from .._core.errors import ArgumentError, ArgumentTypeError
-from .._core.parameters import Field, Parameters, State, Workspace, copy_all_
+from .._core.internals.tensors import copy_all_
+from .._core.parameters import Field, Parameters, State, Workspace
 from . import metric
 from .base import Base, Undo, snapshot_of
-from .metric import StepScale
+from .metric import Sizes
 from .response import write_measured
 
 
@@ -71,13 +72,18 @@ class Wrapped(Base):
 
     def write_metric(
         self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> StepScale:
+    ) -> Sizes:
         if self._family == "SGD":
             return metric.write_sgd(params, lrs, work)
         if read := metric.DIAGONALS.get(self._family):
             return metric.write_diagonal(read, self.state, params, lrs, work, least_root)
-        scale, self._peak_step = write_measured(self._peak_step, params, lrs, work)
-        return scale
+        sizes = write_measured(self._peak_step, params, lrs, work)
+
+        def noted() -> metric.StepScale:
+            scale, self._peak_step = sizes()
+            return scale
+
+        return noted
 
     def snapshot(self, params: Parameters) -> Undo:
         undo_state, peak_step = snapshot_of(self.state, params), self._peak_step

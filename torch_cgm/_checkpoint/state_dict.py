@@ -39,7 +39,7 @@ def own_state(run: Run) -> dict[str, Any]:
         "options": {name: getattr(registry.options, name) for name in _SAVED_OPTIONS},
         "uses_scaler": registry.uses_scaler,
         "run": {
-            "progress": run.progress._asdict(),
+            "progress": run.settled()._asdict(),
             "base": run.base.save(),
             "constraints": {name: state.save(params) for name, state in registry.states.items()},
         },
@@ -78,7 +78,7 @@ def read_own_state(state_dict: StateDict, run: Run) -> dict[str, Any] | None:
 
 def restore(own: dict[str, Any] | None, run: Run) -> None:
     """This cannot fail on what `read_own_state` gave."""
-    registry = run.registry
+    registry, run.unread = run.registry, None
     if own is None:
         run.progress = Progress.starting(registry.optimizer.param_groups)
         return run.base.load(None)

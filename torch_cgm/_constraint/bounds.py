@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.devices import Later
 from .._core.errors import ArgumentError, ArgumentTypeError
 
 Bound: TypeAlias = float | Tensor | np.ndarray | Sequence[float] | None
@@ -24,16 +25,44 @@ class Bounds:
         self.upper: Bound = None
         self._revision = 0
         self._digest: tuple[object, int] = None, 0
+        self._copies: dict[str, Any] = {}
+        """The bounds that can be changed in place, as they were last seen."""
+        self._changes: dict[str, Later] = {}
 
     def assign(self, lower: Bound, upper: Bound, shapes: Shapes) -> None:
         self._check(lower, upper, shapes)
         self.lower, self.upper = lower, upper
+        self._replaced()
+
+    def _replaced(self) -> None:
+        self._copies, self._changes = {}, {}
         self._revision += 1
 
-    def version(self) -> tuple[int, ...]:
-        """Changes when a bound is replaced or a tensor bound is updated in place."""
-        bounds = self.lower, self.upper
-        return self._revision, *(b._version for b in bounds if isinstance(b, Tensor))
+    def watch(self, rows: Tensor | None = None) -> None:
+        """Look for changes made in place. Given `rows`, a bound for each row is compared there."""
+        for side, bound in (("lower", self.lower), ("upper", self.upper)):
+            if bound is None or isinstance(bound, float | int):
+                continue
+            now, before = _live(bound), self._copies.get(side)
+            if before is None or _kind(now) != _kind(before):
+                self._note_change(side)
+                continue
+            if rows is not None and now.numel() > 1:
+                now, before = now[rows.to(now.device)], before[rows.to(now.device)]
+            # The answer comes with the next read from the device.
+            self._changes[side] = Later((now != before).any())
+
+    def _note_change(self, side: str) -> None:
+        self._copies[side] = _live(getattr(self, side)).clone()
+        self._revision += 1
+
+    def version(self) -> int:
+        """Changes when a bound is replaced, or when `watch` has found it changed."""
+        while self._changes:
+            side, changed = self._changes.popitem()
+            if changed.get():
+                self._note_change(side)
+        return self._revision
 
     def digest(self) -> int:
         """Equal on ranks that were given the same bounds."""
@@ -59,7 +88,7 @@ class Bounds:
             ours, theirs = (self._as_tensor(b, missing) for b in (getattr(self, side), saved[side]))
             if not torch.equal(ours, theirs):
                 setattr(self, side, _storable(saved[side]))
-        self._revision += 1
+        self._replaced()
 
     def _as_tensor(self, bound: Bound, missing: float) -> Tensor:
         if isinstance(bound, Tensor):
@@ -68,7 +97,7 @@ class Bounds:
                     f"A bound of constraint {self.name!r} requires grad, but bounds are constants. "
                     "Detach it, or subtract it inside the constraint's function."
                 )
-            return bound.cpu().double()
+            return bound.cpu().to(torch.float64, copy=True)
         array = np.array(missing if bound is None else bound)
         if array.dtype.kind not in "fiu":
             raise ArgumentTypeError(
@@ -105,6 +134,19 @@ class Bounds:
 def broadcasts_to(source: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(source), reversed(target))
     return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)
+
+
+def _live(bound: Any) -> Tensor:
+    """A tensor that shares the bound's memory where it can."""
+    if isinstance(bound, Tensor):
+        return bound.detach()
+    array = np.asarray(bound)
+    can_share = array.flags.writeable and array.flags.c_contiguous and array.dtype.char in "fdl"
+    return torch.from_numpy(array if can_share else np.array(array, dtype=float, order="C"))
+
+
+def _kind(tensor: Tensor) -> object:
+    return tensor.shape, tensor.dtype, tensor.device
 
 
 def _storable(bound: Bound) -> float | Tensor | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from .._core.arrays import Array, moved, namespace
+from .._core.arrays import Array, moved, namespace, some
 from .._core.options import Options
 from .estimate import Estimate
 from .history import History
@@ -29,8 +29,10 @@ def watched(
     """
     value, missed = (
         history.estimate.value,
-        history.estimate.beyond_noise(history.report.excess, history.smoothing),
+        history.report.excess,
     )
+    if history.route.is_free or some(missed):
+        missed = history.estimate.beyond_noise(missed, history.smoothing)
     if not len(value):
         return history, None
     if history.route.is_free or not by_row:
@@ -64,7 +66,9 @@ def _judge(
         complaint = _unmeasured(history.estimate)
     elif falling and pace < _SPENT and steps >= window // 10:
         complaint = _unmet(watchdog, watchdog.outside >= steps)
-    return history._replace(highest_pace=highest), complaint
+    if highest != history.highest_pace:
+        history = history._replace(highest_pace=highest)
+    return history, complaint
 
 
 def _degenerate(history: History, equal: ndarray) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._core import constants
+from .._core.arrays import some
 from .._core.parameters import Parameters, Workspace
 from .cut import Cut
 from .differentiator import Differentiator, Traced
@@ -27,7 +28,7 @@ def differentiate(
             force = differentiator.vjp(traced, weights, pending.force)
             covered = reused if pending.in_force is None else reused | pending.in_force
             pending = pending._replace(force=force, in_force=covered)
-    if not fresh.any():
+    if not some(fresh):
         return pending
     kept = fresh | (pending.wanted & stored)
     if partial:

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._core import constants
-from .._core.arrays import Array, Place, excess, full, namespace
+from .._core.arrays import Array, Place, at_least, every, excess, full, namespace, without_nan
 from .samples import SampleMean
 
 # The mean of √|z| for a standard normal z.
@@ -60,43 +60,47 @@ class Estimate(NamedTuple):
         xp = namespace(self.value)
         mean, weight = samples.mean, samples.weight
         seen, known = weight > 0, self.mass > 0
-        fading = xp.where(seen, memory**self.age, 1.0)
+        # Usually every row is both, and nothing needs selecting.
+        where = _first if every(compared := seen & known) else xp.where
+        fading = where(seen, memory**self.age, 1.0)
         kept = self.mass * fading
         mass = kept + weight
-        rate = weight / (mass + ~seen)
-        innovation = xp.where(seen & known, mean - self.value, 0.0)
+        rate = weight / where(seen, mass, 1.0)
+        innovation = where(compared, mean - self.value, 0.0)
         distance = abs(innovation)
+        value = xp.where(kept > 0, self.value + rate * innovation, mean)
+        peak_change = xp.maximum(constants.PEAK_MEMORY * self.peak_change, rate * distance)
         scatter = xp.maximum(
             constants.PEAK_MEMORY * self.scatter, xp.maximum(distance, samples.spread)
         )
-        if not known.all():
-            scatter = xp.where(
-                known, scatter, constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
-            )
-        estimate = self._replace(
-            value=xp.where(kept > 0, self.value + rate * innovation, mean),
-            mass=mass,
-            age=self.age * ~seen,
-            peak_change=xp.maximum(constants.PEAK_MEMORY * self.peak_change, rate * distance),
-            scatter=scatter,
-        )
-        per_step = innovation / self.age.clip(min=1 / (1 - memory))
+        if where is not _first:
+            first = constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
+            scatter = where(known, scatter, first)
+        both = {
+            "mass": mass,
+            "age": self.age * ~seen,
+            "peak_change": peak_change,
+            "scatter": scatter,
+        }
+
+        per_step = innovation / at_least(self.age, 1 / (1 - memory))
         per_step /= max(pace, constants.SLOWEST_PACE)
         if not memory:
             error = self.model_error + constants.MODEL_ERROR_RATE * per_step
-            return estimate._replace(model_error=error * linearised)
-        jump = abs(innovation - self.innovation) * seen
+            return self._replace(value=value, model_error=error * linearised, **both)
+        jump = where(seen, abs(innovation - self.innovation), 0.0)
         peak_jump = xp.maximum(fading**constants.JUMP_FADING * self.peak_jump, jump)
         # Noise arrives in jumps, also when steps share it. A gap wider than any jump has built up
         # from the model's errors, and is closed at once.
         lag = excess(innovation, -peak_jump, peak_jump)
-        return estimate._replace(
-            value=estimate.value + (1 - rate) * lag,
+        return self._replace(
+            value=value + (1 - rate) * lag,
             variance=self.variance + rate * (innovation * innovation - self.variance),
-            innovation=xp.where(seen, innovation - lag, self.innovation),
+            innovation=where(seen, innovation - lag, self.innovation),
             step_variance=self.step_variance + rate * (jump * jump / 2 - self.step_variance),
             peak_jump=peak_jump,
             model_error=self.model_error + (1 - fading) * per_step / constants.MODEL_ERROR_SPAN,
+            **both,
         )
 
     def with_error(self, earlier: Estimate, weight: Array) -> Estimate:
@@ -108,7 +112,7 @@ class Estimate(NamedTuple):
         xp = namespace(self.value)
         rate = xp.where(earlier.mass > 0, weight / (self.mass + (self.mass == 0)), 0.0)
         fading = rate / constants.CORRECTION_SPAN
-        correction = (1 - fading) * self.correction + xp.nan_to_num(self.value - earlier.value)
+        correction = (1 - fading) * self.correction + without_nan(self.value - earlier.value)
         spans = self.spans + rate
         # For independent noise, this undoes the fading exactly.
         square = correction**2 * (1 - fading / 2) * (1 + (1 - rate) / constants.CORRECTION_SPAN)
@@ -155,10 +159,9 @@ class Estimate(NamedTuple):
         fade = pace / (1 + (steps * (1 - memory) / constants.MARGIN_SPAN) ** 2)
         # Steps that reuse one rollout share its noise, so averaging them removes less of it. The
         # cap keeps a smooth error, which the margin's own moves can cause, from counting as noise.
-        repeats = self.variance / namespace(self.value).where(
-            self.step_variance > 0, self.step_variance, math.inf
-        )
-        repeats = repeats.clip(max=1 / (1 - memory))
+        xp = namespace(self.value)
+        least = xp.maximum(self.step_variance, self.variance * (1 - memory))
+        repeats = self.variance / (least + (least == 0))
         error = _standard_error(self.step_variance, memory) * repeats
         return error * (constants.STANDARD_ERRORS * fade)
 
@@ -191,6 +194,10 @@ class Estimate(NamedTuple):
     def within_scatter(self, lower: Array, upper: Array) -> Array:
         """Rows that the next measurement could show to be active."""
         return self.slack(lower, upper) <= constants.STEPS_AHEAD * self.scatter
+
+
+def _first(condition: Array, chosen: Array, other: Array) -> Array:
+    return chosen
 
 
 def aims(lower: Array, upper: Array, margin: Array) -> tuple[Array, Array]:

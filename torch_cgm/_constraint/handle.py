@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._core.internals.tensors import not_compiled
 from .._core.parameters import Parameters
 from .bounds import Bound
 from .samples import Given
@@ -97,7 +98,7 @@ class Constraint:
         self._state.set_bounds(lower, upper, self._owner.parameters())
 
     # Its control flow depends on its data, so torch.compile must not trace it.
-    @torch._disable_dynamo
+    @not_compiled
     def observe(
         self,
         values: Tensor | float,

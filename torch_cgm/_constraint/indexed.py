@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._core import constants
 from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, place_of
+from .._core.devices import relocated
 from .._core.errors import ArgumentError, ArgumentTypeError
 from .._core.parameters import Parameters
 from .bounds import Shapes
@@ -51,6 +52,16 @@ class IndexedState(RowState):
     def discard(self) -> None:
         super().discard()
         self._in_hand, self._new_batch = self._kept, 0
+
+    def watch_bounds(self) -> None:
+        self.bounds.watch(self._in_hand)
+
+    def relocate(self, params: Parameters) -> None:
+        super().relocate(params)
+        self._table, self._kept, self._in_hand = (
+            relocated(each, params.device, params.dtype)
+            for each in (self._table, self._kept, self._in_hand)
+        )
 
     def shapes(self, params: Parameters) -> Shapes:
         return [(self.count,)]
@@ -190,6 +201,7 @@ class IndexedState(RowState):
     def shown(self) -> tuple[tuple[int, ...], Report, Array] | None:
         if self.history is None or self._table is None:
             return None
+        self.bounds.watch()
         columns = dict(zip(self._columns, self._table.T))
         value, (lower, upper) = columns["value"], self._all_limits(place_of(self._table))
         slack = torch.minimum(upper - value, value - lower).abs()

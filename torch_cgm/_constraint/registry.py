@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._core import fsdp
 from .._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
+from .._core.internals import fsdp
 from .._core.options import Options, check_integer, check_number
 from .._core.parameters import Parameters
 from .bounds import Bound
@@ -34,12 +34,16 @@ class Registry:
         self.removed: WeakKeyDictionary[Constraint, ConstraintState] = WeakKeyDictionary()
         """Handles that the user still holds. A pickle must bring them back too."""
         self.uses_scaler = False
-        self.scaler_is_deciding = False
-        """Set from when a GradScaler asks about the optimizer until the step, if one comes."""
+        self._home: object = None
 
     def parameters(self) -> Parameters:
         options = self.options
-        return Parameters(self.optimizer.param_groups, options.process_group, options.distributed)
+        params = Parameters(self.optimizer.param_groups, options.process_group, options.distributed)
+        if self._home != (home := (params.device, params.dtype)):
+            for state in self.states.values():
+                state.relocate(params)
+            self._home = home
+        return params
 
     @property
     def rows(self) -> list[RowState]:
@@ -124,21 +128,23 @@ class Registry:
             raise ConstraintError(f"{about} was removed. Add it again to use it.")
         if given.is_evaluation():
             return
-        self.forget_skipped_step()
         params = self.parameters()
         with params.ranks.together(f"observing constraint {state.name!r}") as facts:
             observation = state.observation(given, params)
+            state.watch_bounds()
             facts += _facts(state, observation.shape, params)
         if state.trial and state.trial.multipliers is None:
             return
         try:
             with torch.no_grad():
                 observation = state.aligned(observation, params)
+                if state.settings.rows:
+                    state.watch_bounds()
                 (sample,) = read_samples([observation], [state.place(params)], params.ranks)
                 state.take(sample, self._context(state, params))
         except NonFiniteError as error:
             # The step raises it, unless GradScaler skips that step for the same overflow.
-            state.deferred_error = error.with_traceback(None)
+            state.deferred_error, state.error_age = error.with_traceback(None), 0
 
     def measure_closures(self, params: Parameters) -> None:
         """Call every closure once, at the current parameters."""
@@ -163,16 +169,19 @@ class Registry:
         for state in self.rows:
             state.discard()
 
-    def note_scaler(self) -> None:
-        """A GradScaler is about to take a step or to skip it."""
-        self.forget_skipped_step()
-        self.uses_scaler = self.scaler_is_deciding = True
+    def watch_bounds(self, params: Parameters) -> None:
+        for state in self.states.values():
+            # On an accelerator, looking again since the observation would cost a read.
+            if params.device.type == "cpu" or not (isinstance(state, RowState) and state.pending):
+                state.watch_bounds()
 
-    def forget_skipped_step(self) -> None:
-        """Drop observations made for a step that a GradScaler then skipped."""
-        if self.scaler_is_deciding:
-            self.scaler_is_deciding = False
-            self.discard_samples()
+    def note_zero_grad(self) -> None:
+        """A NaN lapses once a later batch has replaced its own, for which no step came."""
+        for state in self.rows:
+            if state.deferred_error is not None:
+                state.error_age += 1
+                if state.error_age > 1 and state.pending:
+                    state.deferred_error = None
 
     def _context(self, asking: RowState, params: Parameters) -> Context:
         used = sum(state.differentiator.stored_bytes for state in self.rows if state is not asking)

@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from .._core import constants
-from .._core.arrays import Array, Place, excess, moved, namespace, place_of
+from .._core.arrays import Array, Place, excess, moved, namespace, place_of, some, without_nan
+from .._core.devices import relocated
 from .._core.errors import ArgumentError, CGMWarning, ConstraintError, NonFiniteError
 from .._core.options import Options
 from .._core.parameters import Parameters, Workspace
@@ -25,9 +26,6 @@ from .routes import Load, Settings, next_route
 from .samples import Given, Observation, Sample, SampleMean, check_observation
 from .saving import load_history, save_history
 from .state import ConstraintState, Reading, Summary
-
-# From this size a new unsmoothed observation overwrites the last one instead of lying beside it.
-_OVERWRITE_BYTES = 2**20
 
 
 class RowState(ConstraintState):
@@ -47,10 +45,18 @@ class RowState(ConstraintState):
         """Forget all that belongs to the step in hand."""
         self.pending: Pending | None = None
         self.deferred_error: NonFiniteError | None = None
+        self.error_age = 0
+        """Calls of `zero_grad` since that error."""
         self.trial: Trial | None = None
         self.forced: Array = None
         """Rows to treat as active whatever the rule says."""
         self.differentiator.passes = 0
+
+    def relocate(self, params: Parameters) -> None:
+        self.history, self.pending = (
+            relocated(each, params.device, params.dtype) for each in (self.history, self.pending)
+        )
+        self.differentiator.spare = None
 
     def place(self, params: Parameters) -> Place:
         """Where the next sample should go."""
@@ -97,13 +103,13 @@ class RowState(ConstraintState):
             return
         pending, traced = self._pooled(sample, context.options), None
         history, measured = pending.history, sample.weight > 0
-        if (measured & pending.wanted if self.differentiator.checked else measured).any():
+        if some(measured & pending.wanted if self.differentiator.checked else measured):
             previous = [history.gradients, history.lag, pending.gradients, pending.force]
             traced = self.differentiator.trace(
                 sample, context.params, previous, context.uses_scaler
             )
         pending = self._routed(pending, context)
-        if traced and pending.wanted.any():
+        if traced and some(pending.wanted):
             pending = self._differentiated(pending, traced, context.free_bytes)
         self.pending = pending
 
@@ -159,26 +165,13 @@ class RowState(ConstraintState):
         return pending.at(history.at(place), place)
 
     def _differentiated(self, pending: Pending, traced: Traced, free_bytes: float) -> Pending:
-        pending = self._without_superseded_gradients(pending, traced.sample)
         history = pending.history
-        traced = traced._replace(sample=traced.sample.at(history.place))
+        if place_of(traced.sample.values) != history.place:
+            traced = traced._replace(sample=traced.sample.at(history.place))
         if history.route.is_free:
             limits = self.limits(history.shape, history.place)
             return free_rows.differentiate(pending, traced, self.differentiator, limits)
         return dense_rows.differentiate(pending, traced, self.differentiator, free_bytes)
-
-    def _without_superseded_gradients(self, pending: Pending, sample: Sample) -> Pending:
-        history, old = pending.history, pending.history.gradients
-        if (
-            not (old and self.history)
-            or history.averages_gradients
-            or sample.is_masked
-            or old.matrix.nbytes < _OVERWRITE_BYTES
-        ):
-            return pending
-        self.differentiator.spare = old.matrix
-        self.history = self.history._replace(gradients=None, weightings=None)
-        return pending._replace(history=history._replace(gradients=None, weightings=None))
 
     def _extended(self, trial: Trial, sample: Sample, params: Parameters) -> Trial:
         force = trial.force
@@ -195,8 +188,9 @@ class RowState(ConstraintState):
             parts = [self.history.gradients if self.history else None]
         else:
             history, parts = self.pending.history, [self.pending.gradients, self.pending.force]
-            if not history.route.is_free and (self.pending.wanted & history.stored_rows()).any():
-                parts.append(history.gradients)
+            stored = None if history.route.is_free else history.gradients
+            if stored and some(self.pending.wanted[stored.rows]):
+                parts.append(stored)
         return {index for part in parts if part for index in part.support}
 
     def linearise(
@@ -220,21 +214,19 @@ class RowState(ConstraintState):
         estimate, (lower, upper) = history.estimate, self.limits(history.shape, history.place)
         history = self._reported(history, pending, lower, upper)
         history, complaint = watched(history, lower, upper, options, self.is_watched_by_row)
-        history = history._replace(cut=dense_rows.usable_cut(history, lower, upper))
+        if history.cut:
+            history = history._replace(cut=dense_rows.usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
 
     def _reported(
         self, history: History, pending: Pending | None, lower: Array, upper: Array
     ) -> History:
-        estimate, xp = history.estimate, namespace(lower)
-        missed = xp.nan_to_num(excess(estimate.value, lower, upper))
-        history = history._replace(
-            report=Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
-        )
-        if not (pending and self.smoothing and len(missed)):
-            return history
-        measured = xp.nan_to_num(excess(pending.samples.mean, lower, upper))
-        return history._replace(sample_violation=float(abs(measured).max()))
+        estimate, worst = history.estimate, history.sample_violation
+        missed = without_nan(excess(estimate.value, lower, upper))
+        if pending and self.smoothing and len(missed):
+            worst = float(without_nan(abs(excess(pending.samples.mean, lower, upper))).max())
+        report = Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
+        return history._replace(report=report, sample_violation=worst)
 
     def _merged(
         self, pending: Pending, params: Parameters, momentum: float, work: Workspace | None

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
-from .._core.arrays import Array, Place, moved, namespace
-from .._core.distributed import Ranks, is_sharded
+from .._core.arrays import Array, Place, every, moved, namespace, without_nan
+from .._core.devices import beside, fetch
+from .._core.distributed import Ranks
 from .._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
+from .._core.internals.tensors import is_sharded
 from .bounds import broadcasts_to
 
 
@@ -65,7 +65,7 @@ class Sample(NamedTuple):
     def check(self, name: str, ids: Tensor | None = None) -> None:
         """`ids` are the rows' numbers, where those are not their places."""
         finite = namespace(self.values).isfinite(self.values)
-        if not finite.all():
+        if not every(finite):
             row = np.flatnonzero(moved(~finite, None))[0]
             raise NonFiniteError(
                 f"Constraint {name!r} has the non-finite value {self.values[row]} in row "
@@ -88,11 +88,11 @@ class SampleMean(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, earlier: SampleMean | None) -> SampleMean:
         xp, seen = namespace(sample.values), sample.weight > 0
-        values = xp.where(seen, sample.values, np.nan)
+        values = xp.where(seen, sample.values, np.nan) if sample.is_masked else sample.values
         if earlier is None:
-            return cls(values, sample.weight, xp.zeros_like(values), 1)
+            return cls(values, sample.weight, 0 * sample.weight, 1)
         weight = earlier.weight + sample.weight
-        change = xp.nan_to_num(values - earlier.mean)
+        change = without_nan(values - earlier.mean)
         mean = earlier.mean + change * sample.weight / xp.where(seen, weight, 1.0)
         spread = xp.maximum(earlier.spread, abs(change))
         return cls(xp.where(earlier.weight > 0, mean, values), weight, spread, earlier.samples + 1)
@@ -134,39 +134,26 @@ def read_samples(
     """Those bound for the host share one read from the device."""
     for_host = [each for each, place in zip(observations, places) if place is None]
     parts = [part for each in for_host for part in (each.values, each.weights) if part is not None]
-    arrays = iter(_read(parts, ranks))
-    samples = []
-    for each, place in zip(observations, places):
-        values, weight = (
-            part
-            if part is None
-            else next(arrays)
+    fetched, samples = iter(fetch(*parts)), []
+
+    def placed(part: Tensor, place: Place) -> Array:
+        # A copy, because the value may be a view of a parameter.
+        return (
+            moved(next(fetched), None).astype(float)
             if place is None
             else moved(part, place).to(place[1])
-            for part in (each.values, each.weights)
         )
-        xp = namespace(values)
-        ones, undefined = xp.ones_like(values), False
-        if weight is not None:
+
+    for each, place in zip(observations, places):
+        values = placed(each.values, place)
+        xp, masked, undefined = namespace(values), each.weights is not None, False
+        weight = ones = xp.ones_like(values)
+        if each.weights is not None:
+            weight = placed(each.weights, place)
             undefined = not (xp.isfinite(values) | (weight != 0)).all()
             values = xp.where(weight == 0, 0.0, values)
-        masked = weight is not None
-        samples.append(
-            Sample(
-                each.shape, each.output, values, weight if masked else ones, ones, undefined, masked
-            )
-        )
+        samples.append(Sample(each.shape, each.output, values, weight, ones, undefined, masked))
     return [_averaged(sample, ranks) for sample in samples] if ranks.size > 1 else samples
-
-
-def _read(parts: list[Tensor], ranks: Ranks) -> list[ndarray]:
-    if not parts:
-        return []
-    wide = any(part.dtype in (torch.float64, torch.int64) for part in parts)
-    dtype = torch.float64 if wide and ranks.device.type != "mps" else torch.float32
-    joined = moved(torch.cat([part.to(ranks.device, dtype) for part in parts]), None)
-    edges = [0, *accumulate(part.numel() for part in parts)]
-    return [joined[start:stop] for start, stop in zip(edges, edges[1:])]
 
 
 def _averaged(sample: Sample, ranks: Ranks) -> Sample:
@@ -195,7 +182,7 @@ def _to_tensor(about: str, what: str, given: Any, like: Tensor) -> Tensor:
         return given
     if not isinstance(given, numbers.Real | np.ndarray | np.bool_ | list | tuple):
         raise ArgumentTypeError(f"{about} needs a tensor as {what}, not {type(given).__name__}.")
-    return torch.tensor(given, dtype=torch.float64, device=like.device)
+    return beside(torch.from_numpy(np.array(given, dtype=float)), like)
 
 
 def _weights(about: str, mask: Any, weight: Any, values: Tensor) -> Tensor | None:
@@ -209,6 +196,6 @@ def _weights(about: str, mask: Any, weight: Any, values: Tensor) -> Tensor | Non
                 f"{about} has a {what} of shape {tuple(tensor.shape)}, which does not broadcast "
                 f"to its shape {tuple(values.shape)}. Give one entry for each row."
             )
-        tensor = (tensor.bool() if what == "mask" else tensor).to(values.device)
+        tensor = beside(tensor.bool() if what == "mask" else tensor, values)
         weights = tensor if weights is None else weights * tensor
     return None if weights is None else weights.expand(values.shape).reshape(-1)

@@ -98,7 +98,7 @@ def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
         ]
         matrix = torch.stack([torch.cat(parts) for parts in rows])
     else:
-        matrix = gradients.matrix.clone()
+        matrix = _tensor(gradients.matrix)
     return {
         "rows": gradients.rows.tolist(),
         "support": list(gradients.support),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu
 
 from .._core.distributed import local_part
-from .._core.errors import ArgumentError, NonFiniteError
+from .._core.errors import ArgumentError
 from .._core.parameters import Layout, Parameters
 from .._qp.sets import Budget, Interval, put, take
 from .bounds import Bound
@@ -74,12 +74,9 @@ class SetState(ConstraintState):
     def settle(self, layout: Layout, position: Tensor, target: Tensor) -> None:
         """Undo any rounding that took `target` out of the set."""
 
-    def check_finite(self, params: Parameters, layout: Layout, position: Tensor) -> None:
-        if not take(position, layout.runs(self.indices)).mul(0).sum().isfinite():
-            raise NonFiniteError(
-                f"Constraint {self.name!r} covers a parameter that holds a NaN or an infinity. "
-                "Start from finite parameters."
-            )
+    def undefined_mark(self, layout: Layout, position: Tensor) -> Tensor:
+        """Zero, or NaN if a parameter is not finite."""
+        return take(position, layout.runs(self.indices)).mul(0).sum()
 
     def commit(self, outcome: Outcome, params: Parameters) -> None:
         self.outcome, self._cached_summary = outcome, None

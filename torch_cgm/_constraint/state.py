@@ -49,6 +49,13 @@ class ConstraintState(ABC):
     def sum_multiplier(self, params: Parameters) -> Tensor | None:
         return None
 
+    def watch_bounds(self) -> None:
+        """Call this before a measurement or a step."""
+        self.bounds.watch()
+
+    def relocate(self, params: Parameters) -> None:  # noqa: B027
+        """Follow the parameters to another device or dtype."""
+
     def set_bounds(self, lower: Bound, upper: Bound, params: Parameters) -> None:
         self.bounds.assign(lower, upper, self.shapes(params))
 

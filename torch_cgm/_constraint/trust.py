@@ -13,6 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._core import constants
+from .._core.arrays import every, some
 
 _REAL_PROGRESS = 0.9
 _LEAST_LEVEL = 1e-6
@@ -39,21 +40,17 @@ class Trust(NamedTuple):
 
     def measured(self, fresh: ndarray, violation: ndarray, distance: ndarray) -> Trust:
         """Judge the moves made for the `fresh` rows by where they led."""
-        # A bound that recedes as the row nears it is out of reach.
-        nearer = (violation <= self.violation) & (distance < self.distance)
-        gained = nearer | (violation < _REAL_PROGRESS * self.violation)
-        judged = self.level * np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
         # Trust that is not used, or that no violation can judge, fades back to where it began.
-        tried = self.limited * (violation + self.violation)
-        level = np.where(tried, np.maximum(judged, _LEAST_LEVEL), self.level**0.5)
-        renewed = Trust(
-            level,
-            0 * level,
-            0 * level,
-            violation,
-            np.maximum(distance, self.limited * self.distance),
-        )
-        return renewed if fresh.all() else Trust(*np.where(fresh, renewed, self))
+        level = np.sqrt(self.level)
+        if some(tried := self.limited * (violation + self.violation)):
+            # A bound that recedes as the row nears it is out of reach.
+            nearer = (violation <= self.violation) & (distance < self.distance)
+            gained = nearer | (violation < _REAL_PROGRESS * self.violation)
+            change = np.where(gained, constants.TRUST_GROWTH, constants.TRUST_SHRINKAGE)
+            level = np.where(tried, np.maximum(self.level * change, _LEAST_LEVEL), level)
+        farthest, zeros = np.maximum(distance, self.limited * self.distance), np.zeros(len(level))
+        renewed = Trust(level, zeros, zeros, violation, farthest)
+        return renewed if every(fresh) else Trust(*np.where(fresh, renewed, self))
 
     def moved(self, wanted: ndarray, allowed: ndarray, left: ndarray) -> Trust:
         """Note a restoring move, of which trust alone would have allowed `left`."""

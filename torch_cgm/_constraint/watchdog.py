@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from .._core.arrays import every, some
+
 # A window lasts this many steps, or this many of a smoothed row's spans if that is longer.
 _WINDOW, _WINDOW_SPANS = 200, 10
 _LEVEL_MEMORY = 0.95
@@ -42,10 +44,12 @@ class Watchdog(NamedTuple):
     def scale(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
         """The size against which each row's violation is judged."""
         bound = np.abs(np.where(missed > 0, upper, lower))
-        # Among equalities, a target that happens to be near zero is no stricter than the others.
-        bound = np.where(lower == upper, bound.max(initial=0.0, where=lower == upper), bound)
-        stand_in = self.peak.max(initial=0.0) * np.where(lower == upper, 1.0, _INEQUALITY_SHARE)
-        return np.where((bound > 0) & (bound < np.inf), bound, stand_in)
+        if some(equal := lower == upper):
+            # A target that happens to be near zero is no stricter than the other equalities.
+            bound = np.where(equal, bound[equal].max(), bound)
+        if every(usable := (bound > 0) & (bound < np.inf)):
+            return bound
+        return np.where(usable, bound, self.peak.max() * np.where(equal, 1.0, _INEQUALITY_SHARE))
 
     def counts(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
         return np.abs(missed) > _TOLERANCE * self.scale(lower, upper, missed)
@@ -70,7 +74,7 @@ class Watchdog(NamedTuple):
             # A run may begin inside its bounds, so its first window is judged from its worst.
             start=np.maximum(last.start, level) if steps < window else last.start,
             outside=last.outside + last.counts(lower, upper, missed)
-            if size.any()
+            if some(size)
             else last.outside,
             side=last.side + np.sign(missed),
             peak=np.fmax(last.peak, np.abs(values)),

@@ -19,6 +19,23 @@ def namespace(array: Array) -> Any:
     return torch if isinstance(array, Tensor) else np
 
 
+def some(array: Array) -> bool:
+    """On a few rows, NumPy's `any`, `all` and `nan_to_num` take several times as long as these."""
+    return bool(array.any() if isinstance(array, Tensor) else np.count_nonzero(array))
+
+
+def every(array: Array) -> bool:
+    return bool(array.all()) if isinstance(array, Tensor) else np.count_nonzero(array) == array.size
+
+
+def without_nan(array: Array) -> Array:
+    return array.nan_to_num() if isinstance(array, Tensor) else np.where(array == array, array, 0.0)
+
+
+def at_least(array: Array, least: float) -> Array:
+    return array.clamp(min=least) if isinstance(array, Tensor) else np.maximum(array, least)
+
+
 def place_of(array: Array) -> Place:
     return (array.device, array.dtype) if isinstance(array, Tensor) else None
 
@@ -61,5 +78,5 @@ def joined(first: T, second: T) -> T:
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
     """How far values lie above their upper bound (positive) or below their lower one."""
-    xp = namespace(values)
+    xp: Any = torch if isinstance(values, Tensor) else np
     return values - xp.minimum(xp.maximum(values, lower), upper)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,6 +15,8 @@ from torch import Tensor
 
 from .arrays import Array
 from .errors import ArgumentError, CGMError, NonFiniteError
+from .internals.checks import require_torch
+from .internals.tensors import is_sharded, local
 
 _FINE, _NON_FINITE, _FAILED = range(3)
 
@@ -24,15 +25,8 @@ def is_running() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def is_sharded(tensor: Tensor) -> bool:
-    # Importing DTensor is slow, and none can exist before someone else has.
-    module = sys.modules.get("torch.distributed.tensor")
-    return isinstance(tensor, getattr(module, "DTensor", ()))
-
-
-def local(tensor: Tensor) -> Tensor:
-    """This rank's part of a tensor, sharing its memory."""
-    return getattr(tensor, "_local_tensor", tensor)
+def require_sharding() -> None:
+    require_torch("2.8", "A constraint on a sharded model")
 
 
 def laid_out_like(like: Tensor, part: Tensor) -> Tensor:
@@ -46,6 +40,7 @@ def local_part(whole: Tensor, like: Any) -> Tensor:
     """The part of a full tensor that this rank would hold if it were laid out as `like`."""
     if not is_sharded(like):
         return whole
+    require_sharding()
     from torch.distributed.tensor import distribute_tensor
 
     return local(distribute_tensor(whole, like.device_mesh, like.placements, src_data_rank=None))
@@ -79,6 +74,7 @@ class Ranks:
         self.shard_groups = _shard_groups(params[0]) if self.sharded else []
 
     def check_covers_shards(self) -> None:
+        require_sharding()
         if self.size < math.prod(group.size() for group in self.shard_groups):
             raise ArgumentError(
                 "The ranks that share a sharded model must average their constraints. Drop "
@@ -176,16 +172,19 @@ class Ranks:
             dist.all_reduce(tensor, dist.ReduceOp.MAX, group)
         return tensor
 
-    def norms(self, *vectors: Tensor) -> list[float]:
-        """The same for several flat vectors, in one read from the device."""
-        squares = torch.stack([torch.dot(v, v, out=v.new_empty(())) for v in vectors])
-        return [math.sqrt(square) for square in self.sum_shards(squares).tolist()]
+    def squares(self, *vectors: Tensor) -> Tensor:
+        """The squared lengths of flat vectors that may be spread over shards."""
+        return self.sum_shards(torch.stack([dot(vector, vector) for vector in vectors]))
 
     def norm(self, vector: Tensor) -> Tensor:
         """The Euclidean length of a vector that may be spread over shards."""
         flat = vector.reshape(-1)
-        # Naming the output keeps autocast from lowering the precision.
-        return self.sum_shards(torch.dot(flat, flat, out=flat.new_empty(()))).sqrt()
+        return self.sum_shards(dot(flat, flat)).sqrt()
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    # Naming the output keeps autocast from lowering the precision.
+    return torch.dot(left, right, out=left.new_empty(()))
 
 
 def sharding(param: Any) -> object:

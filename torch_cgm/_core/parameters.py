@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .distributed import Ranks, local, sharding
+from .distributed import Ranks, sharding
 from .errors import CGMError
+from .internals.tensors import copy_all_, local
 
 Group = dict[str, Any]
 State = dict[str, Any]
@@ -23,7 +24,7 @@ Runs = Sequence[tuple[int, int]]
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision cannot hold squared gradients or Adam's eps."""
-    return torch.promote_types(dtype, torch.float32)
+    return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def lr_of(group: Group) -> float:
@@ -41,11 +42,8 @@ class Parameters:
         self.ranks = Ranks(self.tensors, process_group, distributed)
         self.local = [local(p) for p in self.tensors] if self.ranks.sharded else self.tensors
         self.device = self.tensors[0].device
-
-    @cached_property
-    def dtype(self) -> torch.dtype:
-        wide = any(param.dtype == torch.float64 for param in self.tensors)
-        return torch.float64 if wide else torch.float32
+        is_wide = torch.float64 in [param.dtype for param in self.tensors]
+        self.dtype = torch.float64 if is_wide else torch.float32
 
     @cached_property
     def index_of(self) -> dict[int, int]:
@@ -76,7 +74,7 @@ class Layout:
     """Where each of some parameters lies in a flat vector."""
 
     def __init__(self, params: Parameters, indices: Sequence[int]) -> None:
-        self.indices = indices
+        self.indices, self._all = indices, tuple(indices)
         self.shapes = [params.local[index].shape for index in indices]
         self.sizes = [shape.numel() for shape in self.shapes]
         self.width = sum(self.sizes)
@@ -89,6 +87,8 @@ class Layout:
 
     def runs(self, indices: Iterable[int]) -> Runs:
         """The ranges these parameters occupy, with neighbours joined."""
+        if indices == self._all:
+            return [(0, self.width)]
         runs: list[tuple[int, int]] = []
         for index in indices:
             start, stop = self.spans[index]
@@ -146,14 +146,3 @@ class Workspace:
         copy_all_(self.parameters(params), list(self.layout.views(position).values()))
         # Inside one autocast region the next forward pass would reuse casts of the old weights.
         torch.clear_autocast_cache()
-
-
-def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """One dtype at a time: on CUDA, older torch writes every target in the first one's dtype."""
-    kinds: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
-    for target, source in zip(targets, sources, strict=True):
-        pair = kinds.setdefault((target.dtype, source.dtype), ([], []))
-        pair[0].append(target)
-        pair[1].append(source)
-    for pair in kinds.values():
-        torch._foreach_copy_(*pair)

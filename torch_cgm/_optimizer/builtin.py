@@ -69,11 +69,15 @@ class BuiltinOptimizer(ConstrainedOptimizer):
         moments = {name for group in groups for name in self._base_class(self).moment_names(group)}
         if names - {"step", "momentum_buffer", *moments}:
             raise self._another_kind()
-        if any(g["weight_decay"] and g.get("decoupled_weight_decay") is False for g in groups):
+        # Before torch 2.7, a checkpoint does not say whether it is Adam's or AdamW's.
+        kinds = {
+            g.get("decoupled_weight_decay") for g in groups if g["weight_decay"] and "betas" in g
+        }
+        if kinds - {True}:
             warnings.warn(
-                "The checkpoint is from Adam with weight decay added to the gradient. CGMAdam "
-                "decays weights as AdamW does, so the same weight_decay acts differently from here "
-                "on. Constrained(torch.optim.Adam(...)) keeps it as it was.",
+                f"The checkpoint {'is' if False in kinds else 'may be'} from Adam with weight "
+                "decay added to the gradient. CGMAdam decays weights as AdamW does, so the same "
+                "weight_decay would act differently. Constrained(torch.optim.Adam(...)) keeps it.",
                 CGMWarning,
                 stacklevel=2,
             )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import MappingProxyType
 from typing import Any
 
@@ -19,21 +18,21 @@ from .._constraint.handle import Constraint
 from .._constraint.registry import Registry
 from .._constraint.routes import Settings
 from .._constraint.sets import Box, Simplex
-from .._core import fsdp
 from .._core.distributed import is_running
 from .._core.errors import ArgumentError, CGMError
+from .._core.internals import fsdp
+from .._core.internals.tensors import AskedByScaler, not_compiled
 from .._core.options import OPTION_NAMES, Options
 from .._core.parameters import Group
 from .._qp.backends import import_qpth
+from .._step.field import has_overflowed
 from .._step.methods import advance
 from .._step.probe import Closure
 from .._step.progress import Progress, Run
 from .metrics import collect_metrics
 
-_GRAD_SCALER = getattr(torch.amp, "GradScaler", torch.cuda.amp.GradScaler)
 
-
-class ConstrainedOptimizer(torch.optim.Optimizer):
+class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
     """The base class of `CGM`, `CGMAdam` and `Constrained`."""
 
     def _start(self, base: Base, options: Options) -> None:
@@ -88,52 +87,78 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
         Args:
             closure: zeroes and fills `.grad`, and may return a loss, which `step` returns.
+                If it gives neither a loss nor a gradient, the step is skipped.
         """
-        registry = self._run.registry
+        run, loss = self._run, None
         try:
-            self._check_can_step(closure)
-            with torch.enable_grad():
-                loss = None if closure is None else closure()
-            with torch.inference_mode(False), torch.no_grad():
-                self._take_step(closure)
+            self._check_can_step()
+            if closure is not None:
+                loss = self._evaluate(closure)
+                if loss is None and not self._has_gradients():
+                    return None  # As Lightning skips a batch.
+            self._take_step(closure)
         finally:
-            registry.scaler_is_deciding = False
-            registry.discard_samples()
+            run.scaler_has_asked = run.evaluating = False
+            run.registry.discard_samples()
             self._drop_gathered_copies()
         return loss
+
+    def _evaluate(self, closure: Closure) -> Any:
+        self._run.evaluating, reached = True, []
+        with torch.enable_grad(), ExitStack() as hooks:
+            for param in (
+                self._run.registry.parameters().tensors if self._run.scaler_has_asked else ()
+            ):
+                if param.requires_grad:
+                    hooks.enter_context(param.register_hook(lambda _: reached.append(True)))
+            loss = closure()
+        if reached:
+            raise CGMError(
+                "GradScaler does not unscale the gradients that a closure computes. Call "
+                'scaler.step(optimizer) with no closure (for games, method="optimistic"), or use '
+                "bfloat16, which needs no scaler."
+            )
+        return loss
+
+    def _has_gradients(self) -> bool:
+        return any(p.grad is not None for group in self.param_groups for p in group["params"])
+
+    def _before_scaled_step(self) -> None:
+        """If a GradScaler is about to skip the step, its observations must go too."""
+        run = getattr(self, "_run", None)
+        # Lightning asks too, from inside the closure.
+        if run is None or run.evaluating or not self._has_gradients():
+            return
+        registry = run.registry
+        registry.uses_scaler = run.scaler_has_asked = True
+        observed = any(state.pending or state.deferred_error for state in registry.rows)
+        if observed and has_overflowed(registry.parameters()):
+            registry.discard_samples()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._run.registry.note_zero_grad()
+        super().zero_grad(set_to_none)
 
     def _drop_gathered_copies(self) -> None:
         if is_running():
             fsdp.drop_copies({id(p) for group in self.param_groups for p in group["params"]})
 
     # A step's control flow depends on its data, so torch.compile must not trace it.
-    @torch._disable_dynamo
+    @not_compiled
     def _take_step(self, closure: Closure | None) -> None:
-        advance(self._run, closure)
+        in_inference = torch.is_inference_mode_enabled()
+        with torch.inference_mode(False) if in_inference else nullcontext(), torch.no_grad():
+            advance(self._run, closure)
 
-    def _check_can_step(self, closure: Closure | None) -> None:
+    def _check_can_step(self) -> None:
         if self._run.averaging:
             raise CGMError("step() cannot run inside averaged_parameters(). Leave the block first.")
-        if closure is not None and self._run.registry.scaler_is_deciding:
-            raise CGMError(
-                "GradScaler does not unscale the gradients that a closure computes. Call "
-                'scaler.step(optimizer) with no closure (for games, method="optimistic"), or use '
-                "bfloat16, which needs no scaler."
-            )
         if self._run.registry.options.solver == "qpth":
             import_qpth()
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """GradScaler reads this just before it steps or skips, which is the only sign of a skip."""
-        # Others read it too, as Lightning does when it clips gradients.
-        if isinstance(sys._getframe(1).f_locals.get("self"), _GRAD_SCALER):
-            self._run.registry.note_scaler()
-        return False
-
     def metrics(self) -> dict[str, float]:
         """The last step's figures, as a flat dict of floats for a logger."""
-        return collect_metrics(self._run.registry, self._run.progress)
+        return collect_metrics(self._run.registry, self._run.settled())
 
     @contextmanager
     def averaged_parameters(self) -> Iterator[None]:

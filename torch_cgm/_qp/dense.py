@@ -58,6 +58,9 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
 
     If no z fits, take the shortest of those with the least squared distance to the rows.
     """
+    if rows.shape == (1, 1) and settings.solver == "auto" and (length := abs(rows.item())):
+        beyond = -min(max(0.0, lower.item()), upper.item())
+        return Answer(np.array([beyond / length / length + 0.0]), np.zeros(1))
     multipliers = np.zeros(len(rows))
     missed = excess(multipliers, lower, upper)
     if not missed.any():

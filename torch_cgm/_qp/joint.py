@@ -15,6 +15,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core.devices import Later
 from .._core.errors import SolverError
 from . import dense
 from .jacobian import Jacobian
@@ -160,18 +161,20 @@ class JointProblem:
         free = self.metric.clone()
         for limit in self.sets:
             limit.pin_(free, step)
-        gram, _ = self.jacobian.gram(free, step)
         budgets = [limit for limit in self.sets if isinstance(limit, Budget)]
-        if not budgets:
-            return gram
-        # Within a simplex only the part of a row that keeps the sum can act.
+        lost = Later(self._lost_to_sums(free, budgets)) if budgets else None
+        gram = self.jacobian.grams([free], step)[0][:, :-1]
+        return gram - lost.get().numpy() if lost else gram
+
+    def _lost_to_sums(self, free: Tensor, budgets: list[Budget]) -> Tensor:
+        """Within a simplex only the part of a row that keeps the sum can act."""
         row, sums = torch.empty_like(free), []
         for unit in np.eye(self.jacobian.height):
             self.jacobian.combine(unit, row).mul_(free)
             sums.append(torch.cat([budget.slices(row).sum(1).flatten() for budget in budgets]))
         weights = torch.cat([budget.slices(free).sum(1).flatten() for budget in budgets])
         along = torch.stack(sums) * torch.where(weights > 0, weights.rsqrt(), 0)
-        return gram - self.jacobian.sum_shards(along @ along.T).cpu().numpy()
+        return self.jacobian.sum_shards(along @ along.T)
 
     def _search(self, start: Point, goal: ndarray, lower: ndarray, upper: ndarray) -> Point:
         """A point between start and goal near where the dual stops rising."""

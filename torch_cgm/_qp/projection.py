@@ -15,6 +15,9 @@ from .jacobian import Jacobian
 from .joint import JointProblem
 from .sets import Budget, Interval
 
+# Eigenvalues up to this are the rounding error of a unit Gram matrix summed in float32.
+_ROUNDED_NOISE = 1e-5
+
 Range = tuple[ndarray, ndarray]
 """Lower and upper bounds on J·Δ."""
 
@@ -25,6 +28,8 @@ class Products(NamedTuple):
     lengths: ndarray
     drift: ndarray
     factor: ndarray
+    spread: ndarray | None = None
+    """On an accelerator, J P² Jᵀ. It gives a correction's length without another read."""
 
 
 class Problem(NamedTuple):
@@ -50,40 +55,60 @@ class Solution(NamedTuple):
     """Δ, where the solver had to form it."""
 
 
-def products(base_step: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor) -> Products:
+def products(
+    base_step: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor | None
+) -> Products:
     """Reduce the problem to the number of rows, or of parameters if that is smaller."""
     if not jacobian.height:
         return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     if jacobian.height <= jacobian.width or jacobian.sharded:
-        gram, drift = jacobian.gram(metric, base_step, scratch)
-        factor = dense.factor_gram(gram, dense.noise_of(metric.dtype))
-        return Products(np.sqrt(gram.diagonal()), drift, factor)
-    rows = jacobian.dense()
-    scale, step = torch.stack([metric, base_step]).cpu().double().numpy()
-    factor = rows * np.sqrt(scale)
-    return Products(np.linalg.norm(factor, axis=1), rows @ step, factor)
+        metrics = [metric] if metric.is_cpu else [metric, metric * metric]
+        both, *spread = jacobian.grams(metrics, base_step, scratch)
+        gram, drift = both[:, :-1], both[:, -1]
+        noise = _ROUNDED_NOISE if jacobian.is_rounded else dense.noise_of(metric.dtype)
+        factor = dense.factor_gram(gram, noise)
+        return Products(np.sqrt(gram.diagonal()), drift, factor, *(each[:, :-1] for each in spread))
+    jacobian, vectors = jacobian.with_on_host(metric, base_step)
+    rows, (scale, step) = jacobian.dense(), (vector.double().numpy() for vector in vectors)
+    factor, moves = rows * np.sqrt(scale), rows * scale
+    spread_there = None if metric.is_cpu else moves @ moves.T
+    return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, spread_there)
 
 
 def solve(problem: Problem, ridge: float = 0.0) -> Solution:
     """A `ridge` on the unit Gram matrix lets rows give way, and draws λ towards λ̄."""
-    (lengths, drift, factor), held, (lower, upper) = problem.products, problem.held, problem.bounds
+    (lengths, drift, factor, _), held, (lower, upper) = (
+        problem.products,
+        problem.held,
+        problem.bounds,
+    )
     if problem.sets and len(held):
         # A row that a set implies disagrees with it by rounding error. This leaves it room.
         lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
-        given = problem.base_step, problem.metric, problem.jacobian, lengths, held, problem.sets
-        point, shortfall = JointProblem(*given, problem.settings).solve(
-            lower, upper, problem.guess, ridge
-        )
-        return Solution(point.multipliers, shortfall, point.step)
+        return _solve_jointly(problem, lower, upper, ridge)
     if ridge:
         factor = np.hstack([factor, np.diag(np.sqrt(ridge) * lengths)])
     free_drift = drift + factor @ (held @ factor)
     return Solution(*dense.solve(factor, lower - free_drift, upper - free_drift, problem.settings))
 
 
+def _solve_jointly(problem: Problem, lower: ndarray, upper: ndarray, ridge: float) -> Solution:
+    step, metric, jacobian, sets = problem.base_step, problem.metric, problem.jacobian, problem.sets
+    if jacobian.belongs_on_host(step):
+        pairs = [tensor for limit in sets for tensor in limit.tensors()]
+        jacobian, (step, metric, *pairs) = jacobian.with_on_host(step, metric, *pairs)
+        sets = [limit.over(*pairs[2 * n : 2 * n + 2]) for n, limit in enumerate(sets)]
+    given = step, metric, jacobian, problem.products.lengths, problem.held, sets, problem.settings
+    point, shortfall = JointProblem(*given).solve(lower, upper, problem.guess, ridge)
+    for limit, solved in zip(problem.sets, sets):
+        if isinstance(limit, Budget) and isinstance(solved, Budget):
+            limit.shift = solved.shift
+    return Solution(point.multipliers, shortfall, point.step.to(problem.base_step))
+
+
 def solve_roughly(problem: Problem) -> Solution:
     """One proximal gradient step on the dual, from λ̄. It needs no solver, and cannot overshoot."""
-    (lengths, drift, _), held = problem.products, problem.held
+    (lengths, drift, *_), held = problem.products, problem.held
     curvature = len(held) * np.where(lengths > 0, lengths * lengths, 1.0)
     if problem.sets:
         drift = problem.jacobian.times(_projected(problem.base_step.clone(), problem))
@@ -104,6 +129,6 @@ def _projected(step: Tensor, problem: Problem) -> Tensor:
 
 def force_of(problem: Problem, change: ndarray, out: Tensor) -> Tensor:
     """Write Jᵀ·change to `out`, in float64 where the rows' terms nearly cancel."""
-    lengths, _, factor = problem.products
+    lengths, _, factor, _ = problem.products
     cancels = len(change) > 1 and (np.abs(change) @ lengths > 100 * np.linalg.norm(change @ factor))
     return problem.jacobian.combine(change, out, bool(cancels))

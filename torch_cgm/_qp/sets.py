@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._core.devices import has_float64, widened
 from .._core.parameters import Runs
 
 
@@ -28,6 +29,12 @@ class Interval:
     runs: Runs
     lower: Tensor
     upper: Tensor
+
+    def tensors(self) -> tuple[Tensor, Tensor]:
+        return self.lower, self.upper
+
+    def over(self, lower: Tensor, upper: Tensor) -> Interval:
+        return Interval(self.runs, lower, upper)
 
     def project_(self, step: Tensor, metric: Tensor) -> None:
         part = take(step, self.runs)
@@ -57,23 +64,32 @@ class Budget:
     shift: Tensor | None = None
     """The multiplier of each sum, negated, as of the last projection."""
 
+    def tensors(self) -> tuple[Tensor, Tensor]:
+        return self.floor, self.total
+
+    def over(self, floor: Tensor, total: Tensor) -> Budget:
+        return replace(self, floor=floor, total=total)
+
     def slices(self, flat: Tensor) -> Tensor:
         return take(flat, self.runs).view(self.floor.shape)
 
     def project_(self, step: Tensor, metric: Tensor) -> None:
         target, weights = self.slices(step), self.slices(metric)
+        if not target.is_cpu and has_float64(target.device):
+            target, weights = target.double(), weights.double()  # This spares the check's read.
         result = self._projected(target, weights)
         if target.dtype != torch.float64:
             # A base step much longer than the simplex cancels, and rounds the sum away.
             error = (result.sum(1, keepdim=True) - self.total).abs()
             if (error > self.slop).any():
-                result = self._projected(target.double(), weights.double())
+                result = self._projected(widened(target), widened(weights)).to(target)
         put(step, self.runs, result)
 
     def _projected(self, target: Tensor, weights: Tensor) -> Tensor:
-        floor = self.floor.to(target)
-        find = shift_by_sorting if self.sparse else shift_by_elimination
-        self.shift = find(target, weights, floor, self.total.to(target))
+        floor, total = (each.to(target.device).to(target.dtype) for each in self.tensors())
+        # Elimination reads from the device at each pass, and accelerators sort quickly.
+        find = shift_by_elimination if target.is_cpu and not self.sparse else shift_by_sorting
+        self.shift = find(target, weights, floor, total)
         return torch.addcmul(target, weights, self.shift).clamp_(min=floor)
 
     def pin_(self, metric: Tensor, step: Tensor) -> None:
@@ -90,7 +106,7 @@ def shift_by_sorting(target: Tensor, weights: Tensor, floor: Tensor, total: Tens
     missing = total - torch.where(restricted, floor, target).sum(1, keepdim=True)
     free_weight = weights.masked_fill(restricted, 0).sum(1, keepdim=True)
     shift = torch.where(free_weight > 0, missing / free_weight, torch.inf)
-    most = int(restricted.sum(1).max())
+    most = int(restricted.sum(1).max()) if target.is_cpu else target.shape[1]
     if most:
         # A restricted coordinate leaves its floor once τ passes its breakpoint.
         breakpoints = torch.where(restricted, (floor - target) / weights, torch.inf)

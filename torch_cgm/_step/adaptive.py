@@ -19,6 +19,7 @@ from torch import Tensor
 
 from .._constraint.rows import RowState
 from .._core.arrays import excess
+from .._core.devices import widened
 from .._core.errors import NonFiniteError, SolverError
 from .._core.parameters import Field
 from . import extras
@@ -105,7 +106,7 @@ class _Search:
         point, lr = self.point, self.lr
         self.probing = False
         first = self._solve(point.field)
-        self.stationarity = first.move.update.stationarity
+        self.stationarity = first.move.update.stationarity()
         seen = self._probe(first.move.update.multipliers)
         if self._take_up_crossed_rows(seen):
             return False
@@ -205,9 +206,8 @@ class _Search:
         run, point, params = self.run, self.point, self.point.params
         self.probing = False
         self.touched.work.step.all.copy_(chosen.delta * self.units)
-        update = chosen.move.update._replace(stationarity=self.stationarity)
         start = extras.iterate(run.base, params) if point.options.average else {}
-        commit(run, point, chosen.move._replace(update=update), start)
+        commit(run, point, chosen.move, start, self.stationarity)
         run.base.lay_out(params, self.layout.indices)
         for name, row in zip(STATE_NAMES, self.secants.stacked()):
             for index, part in self.layout.views(row).items():
@@ -243,7 +243,7 @@ class _Search:
         if crossed:
             self.probing = False
             evaluate(self.run, point, self.closure)
-            measured = MeasuredField(point.field, point.squares)
+            measured = MeasuredField(point.field, point.squares.copy)
             self.point = linearise(self.run, point.params, point.rates, measured)
         return bool(crossed)
 
@@ -271,7 +271,7 @@ class _Search:
         return flat
 
     def _dot(self, left: Tensor, right: Tensor) -> float:
-        return float(self.point.params.ranks.sum_shards(left.double().dot(right.double())))
+        return float(self.point.params.ranks.sum_shards(widened(left).dot(widened(right))))
 
     def _norm(self, vector: Tensor) -> float:
         return math.sqrt(self._dot(vector, vector))

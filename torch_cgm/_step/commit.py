@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 from .._base.base import Base
 from .._constraint.rows import RowState
+from .._core.internals.tensors import add_all_
 from .._core.parameters import Field, Parameters
 from . import conflicts, extras
 from .histories import advanced
@@ -31,9 +33,7 @@ def take_step(
     with _undone_on_error(base, point, touched):
         move = solve_step(base, point, touched, field)
         conflicts.warn_if_lasting(point, move)
-    if stationarity is not None:
-        move = move._replace(update=move.update._replace(stationarity=stationarity))
-    commit(run, point, move, start)
+    commit(run, point, move, start, stationarity)
 
 
 @contextmanager
@@ -68,35 +68,51 @@ def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iter
         raise
 
 
-def commit(run: Run, point: Linearisation, move: Move | None, start: Field) -> None:
-    """`start` is where the parameters were, if an average is kept."""
+def commit(
+    run: Run,
+    point: Linearisation,
+    move: Move | None,
+    start: Field,
+    stationarity: float | None = None,
+) -> None:
+    """`start` is where the parameters were, if an average is kept. A step that looked ahead gives
+    the `stationarity` of where it began.
+    """
     base, params, rates, touched = run.base, point.params, point.rates, point.touched
     if point.options.average:
         extras.average_in(base, params, start, point.options.average, run.progress.steps)
     if point.options.method == "optimistic":
         for index, part in point.field.items():
             extras.extra(base, params, index, "previous_field").copy_(part.to_dense())
-    free = point.squares.copy()
+    inside = touched.work.step.of if move and touched else {}
+    outside = sum([square for index, square in enumerate(point.squares) if index not in inside])
     stuck = conflicts.culprits(point, move) if move else []
     if move and touched:
         _apply(base, point, touched, move)
-        free[list(touched.work.layout.indices)] = 0
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
         history = advanced(state, model, point, move)
-        state.commit(history._replace(conflicts=(history.conflicts + 1) * (state in stuck)))
+        if history.conflicts or state in stuck:
+            history = history._replace(conflicts=(history.conflicts + 1) * (state in stuck))
+        state.commit(history)
     run.progress = run.progress._replace(
         reference_lr=rates.reference_lr,
         steps=run.progress.steps + 1,
         kappa=rates.kappa,
         span=touched.span if touched else run.progress.span,
         field_peak=point.field_peak,
-        last_length=move.update.length if move else 0.0,
-        stationarity=math.hypot(move.update.stationarity if move else 0.0, math.sqrt(free.sum())),
         active_rows=sum(_active_rows(point, state) for state in point.rows.blocks),
         backward_passes=sum(state.differentiator.passes for state in point.models),
     )
+    squares = move.update.squares if move else None
+
+    def lengths() -> dict[str, float]:
+        residual, step = squares.get().tolist() if squares else (0.0, 0.0)
+        residual = residual if stationarity is None else stationarity**2
+        return {"stationarity": math.sqrt(residual + outside), "last_length": math.sqrt(step)}
+
+    run.unread = lengths
 
 
 def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> None:
@@ -104,7 +120,7 @@ def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> No
     if point.sets:
         work.place(params, destination(point, touched))
     else:
-        torch._foreach_add_(work.parameters(params), list(work.step.of.values()))
+        add_all_(work.parameters(params), list(work.step.of.values()))
     for state, outcome in update.outcomes.items():
         state.commit(outcome, params)
     if touched.held.of_sets is not None and update.set_force is not None:
@@ -116,4 +132,4 @@ def _active_rows(point: Linearisation, state: RowState) -> int:
     model = point.models[state]
     if model.history.route.is_free:
         return int(model.active.sum())
-    return int(point.rows.active[point.rows.blocks[state].rows].sum())
+    return int(np.count_nonzero(point.rows.active[point.rows.blocks[state].rows]))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from .._constraint.rows import RowState
+from .._core.arrays import some
 from .linearisation import Linearisation
 from .step import Move
 
@@ -46,13 +47,13 @@ def _is_exact(point: Linearisation) -> bool:
 
 def culprits(point: Linearisation, move: Move) -> list[RowState]:
     """The constraints that the QP had to leave violated."""
-    if not (move.shortfall.any() and point.rates.kappa and point.touched):
+    if not (some(move.shortfall) and point.rates.kappa and point.touched):
         return []
     params, work = point.params, point.touched.work
     if _is_exact(point):
         # Rows that repeat one another disagree by their rounding error, which is no conflict.
         size = sum(float(params.ranks.norm(v.all)) for v in (work.read_position(params), work.step))
-        gram, _ = point.touched.jacobian.gram(torch.ones_like(work.step.all), work.step.all)
+        (gram,) = point.touched.jacobian.grams([torch.ones_like(work.step.all)], work.step.all)
         eps = max(torch.finfo(param.dtype).eps for param in work.parameters(params))
         return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
     lower, upper = move.bounds

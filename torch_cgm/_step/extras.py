@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.base import Base
 from .._constraint.set_states import SetState
-from .._core.distributed import local
+from .._core.internals.tensors import local
 from .._core.options import Options
 from .._core.parameters import Field, Parameters, Workspace, working_dtype
 from .secants import STATE_NAMES as SECANT_NAMES

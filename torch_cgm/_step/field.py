@@ -3,57 +3,69 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from .._base.base import Base
-from .._core.distributed import local
+from .._core.devices import Later, beside
 from .._core.errors import CGMError, NonFiniteError
+from .._core.internals.tensors import local, norms_of
 from .._core.parameters import Field, Parameters
+
+_WIDE = torch.float32, torch.float64
 
 
 class MeasuredField(NamedTuple):
     field: Field
-    squares: ndarray
-    """The squared length of every parameter's part, over all shards."""
+    squares: Callable[[], list[float]]
+    """Gives the squared length of each parameter's part, or raises if one is not finite."""
 
 
 def read_field(
     params: Parameters, base: Base, stage: str | None, loss: object = None
 ) -> MeasuredField:
     """With a `stage`, a fault on one rank raises on all. A `loss`, if given, must be finite."""
-    if stage is None:
-        field, squares = _read(params, base, loss)
-    else:
-        with params.ranks.together(stage):
-            field, squares = _read(params, base, loss)
+    if not params.ranks.several and params.device.type != "cpu":
+        # The check can wait for a read that the step needs anyway.
+        return _read(params, base, loss)
+    with params.ranks.together(stage) if stage else nullcontext():
+        field, measure = _read(params, base, loss)
+        squares = measure()
     if params.ranks.sharded:
-        squares = params.ranks.sum_shards(torch.tensor(squares, device=params.device)).cpu().numpy()
-    return MeasuredField(field, squares)
+        own = torch.tensor(squares, dtype=torch.float64, device=params.device)
+        squares = params.ranks.sum_shards(own).tolist()
+    return MeasuredField(field, squares.copy)
 
 
-def _read(params: Parameters, base: Base, loss: object) -> tuple[Field, ndarray]:
-    worst = loss.detach().abs().max() if isinstance(loss, Tensor) else loss
-    if isinstance(worst, Tensor | float) and not math.isfinite(worst):
-        raise NonFiniteError("The closure returned a loss that is NaN or infinite.")
+def has_overflowed(params: Parameters) -> bool:
+    """Whether any `.grad` holds a NaN or an infinity, on any shard."""
+    parts = [_entries(local(param.grad)) for param in params.tensors if param.grad is not None]
+    if not parts:
+        return False
+    peaks = norms_of([part for part in parts if part.numel()] or [parts[0].new_zeros(1)], math.inf)
+    spoiled = ~torch.stack([peak.to(params.device) for peak in peaks]).isfinite().all()
+    return bool(params.ranks.max_shards(spoiled.float()))
+
+
+def _read(params: Parameters, base: Base, loss: object) -> MeasuredField:
+    if loss is not None:
+        worst = loss.detach().abs().max() if isinstance(loss, Tensor) else loss
+        if isinstance(worst, Tensor | float) and not math.isfinite(worst):
+            raise NonFiniteError("The closure returned a loss that is NaN or infinite.")
     field: Field = {}
     for index, param in enumerate(params.tensors):
-        grad = param.grad
-        if grad is None:
+        if (grad := param.grad) is None:
             continue
-        if grad.layout not in (torch.strided, torch.sparse_coo) or grad.is_complex():
-            raise CGMError(
-                f"The gradient of {params.describe(index)} is complex or in a compressed sparse "
-                "layout, which is not supported. Use real gradients (torch.view_as_real), dense "
-                "or COO, or another optimizer for this parameter."
-            )
-        group = params.groups[params.group_of[index]]
-        part = local(grad) if params.ranks.sharded else grad
-        if part.itemsize < 4:
+        group, part = params.groups[params.group_of[index]], grad
+        if part.dtype not in _WIDE or part.layout != torch.strided:
+            _check_kind(grad, params.describe(index))
+        if params.ranks.sharded:
+            part = local(grad)
+        if part.dtype not in _WIDE:
             part = part.float()
         if group.get("maximize"):
             part = -part
@@ -61,19 +73,33 @@ def _read(params: Parameters, base: Base, loss: object) -> tuple[Field, ndarray]
             part = part.to_dense().add(params.local[index], alpha=decay)
         field[index] = part
 
-    squares = np.zeros(len(params.tensors))
-    if field:
-        lengths = torch._foreach_norm([_entries(part) for part in field.values()])
-        read = torch.stack([length.to(params.device) for length in lengths]).tolist()
-        squares[list(field)] = [length * length for length in read]
-    for index in np.flatnonzero(~np.isfinite(squares)):
-        # A length can overflow though every element is finite.
-        if not _entries(field[index]).isfinite().all():
-            raise NonFiniteError(
-                f"The gradient of {params.describe(index)} holds a NaN or an infinity. Look for "
-                "the cause in the loss, or lower lr; catch NonFiniteError to skip the batch."
-            )
-    return field, squares
+    lengths = norms_of([_entries(part) for part in field.values()]) if field else []
+    if len({length.device for length in lengths}) > 1:
+        lengths = [beside(length, params.local[0]) for length in lengths]
+    later = Later(torch.stack(lengths)) if field else None
+
+    def squares() -> list[float]:
+        found = [0.0] * len(params.tensors)
+        for index, length in zip(field, later.get().tolist() if later else []):
+            found[index] = length * length
+            # A length can overflow though every element is finite.
+            if not math.isfinite(length) and not _entries(field[index]).isfinite().all():
+                raise NonFiniteError(
+                    f"The gradient of {params.describe(index)} holds a NaN or an infinity. Look "
+                    "for the cause in the loss, or lower lr; catch NonFiniteError to skip a batch."
+                )
+        return found
+
+    return MeasuredField(field, squares)
+
+
+def _check_kind(grad: Tensor, owner: str) -> None:
+    if grad.layout not in (torch.strided, torch.sparse_coo) or grad.is_complex():
+        raise CGMError(
+            f"The gradient of {owner} is complex or in a compressed sparse layout, which is not "
+            "supported. Use real gradients (torch.view_as_real), dense or COO, or another "
+            "optimizer for this parameter."
+        )
 
 
 def _entries(part: Tensor) -> Tensor:

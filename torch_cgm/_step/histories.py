@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
@@ -48,18 +50,20 @@ def _dense(
     history, rates, cut = model.history, point.rates, None
     stacked = move.update.multipliers, point.rows.held, move.update.reached
     solved, used, change = (block.spread(each, len(model.lower)) for each in stacked)
-    trust = np.array(history.trust)
-    trust[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
+    trust: Any = move.trust
+    if not len(move.trust.level) == len(block.gradients.rows) == len(model.lower):
+        trust = np.array(history.trust)
+        trust[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
     exact = not (history.averages_gradients or state.settings.rows)
     if point.options.learns and exact and not rates.momentum:
         cut, solved = _next_cut(block, model, solved, change, move.update)
-    change += history.estimate.expected_error(state.smoothing, rates.pace)
+    change += block.model_error
     return history._replace(
         estimate=history.estimate.stepped(change),
         multipliers=history.multipliers.following(solved, used, follow),
         trust=Trust(*trust),
         # Among rows that contradict each other, a cut would count its own twice.
-        cut=None if move.shortfall[block.whole].any() else cut,
+        cut=None if cut and move.shortfall[block.whole].any() else cut,
     )
 
 

@@ -14,6 +14,8 @@ from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.set_states import SetState
 from .._core import constants
+from .._core.devices import Later
+from .._core.distributed import dot
 from .._core.errors import NonFiniteError
 from .._core.options import Options
 from .._core.parameters import Field, Parameters, Workspace
@@ -51,7 +53,7 @@ class Linearisation(NamedTuple):
     options: Options
     rates: Rates
     field: Field
-    squares: ndarray
+    squares: list[float]
     field_peak: float
     models: dict[RowState, RowModel]
     rows: Rows
@@ -59,13 +61,16 @@ class Linearisation(NamedTuple):
     touched: Touched | None
 
     @property
+    def has_free_rows(self) -> bool:
+        return any(self.models[state].history.route.is_free for state in self.rows.blocks)
+
+    @property
     def least_root(self) -> float:
         """A few weightings cannot solve a QP that a few very soft coordinates dominate.
 
         A `Simplex` rests on the solution only in the base optimizer's own metric.
         """
-        is_free = any(self.models[state].history.route.is_free for state in self.rows.blocks)
-        is_free = is_free and all(state.kind == "box" for state in self.sets)
+        is_free = self.has_free_rows and all(state.kind == "box" for state in self.sets)
         return constants.LEAST_ROOT if is_free else 0.0
 
     def split(self, stacked: ndarray) -> dict[RowState, ndarray]:
@@ -80,6 +85,7 @@ class Linearisation(NamedTuple):
 def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredField) -> Linearisation:
     """Measure the constraints, and check all input."""
     registry, options = run.registry, run.registry.options
+    registry.watch_bounds(params)
     registry.measure_closures(params)
     states, sets = registry.rows, registry.sets
     indices = set().union(*(state.support() for state in states), *(each.indices for each in sets))
@@ -92,10 +98,12 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     _warn_of(found)
     models = {state: model for state, model in found.items() if model}
     rows = Rows.stack(models, rates.pace)
-    field, squares = measured
-    peak = max(math.sqrt(squares.sum()), constants.FIELD_MEMORY * run.progress.field_peak)
-    point = Linearisation(params, options, rates, field, squares, peak, models, rows, sets, None)
-    return _with_touched(point, run, work) if work else point
+    marks = _marks(run, params, work, rows, sets) if work else None
+    squares = measured.squares()
+    peak = max(math.sqrt(sum(squares)), constants.FIELD_MEMORY * run.progress.field_peak)
+    given = params, options, rates, measured.field, squares, peak, models, rows, sets
+    point = Linearisation(*given, None)
+    return _with_touched(point, run, work, marks) if work and marks else point
 
 
 def _warn_of(models: dict[RowState, RowModel | None]) -> None:
@@ -111,8 +119,32 @@ def _warn_of(models: dict[RowState, RowModel | None]) -> None:
             state.warn_once("unmet", f"Constraint {state.name!r} {model.complaint}.")
 
 
-def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisation:
-    params, rows, options = point.params, point.rows, point.options
+class _Marks(NamedTuple):
+    """What the checks need from the device, and the vectors that it is about."""
+
+    later: Later
+    position: Tensor | None
+    set_force: Tensor | None
+
+
+def _marks(
+    run: Run, params: Parameters, work: Workspace, rows: Rows, sets: list[SetState]
+) -> _Marks:
+    """The force's squared length, and for each constraint a number that is finite if it is."""
+    force, of_sets = work.force.all, extras.held_set_force(run.base, sets, params, work)
+    if of_sets is not None:
+        force.add_(of_sets)
+    marks = [dot(force, force), *(block.gradients.matrix.sum() for block in rows.blocks.values())]
+    position = None
+    if sets or run.registry.options.looks_ahead:
+        position = work.read_position(params).all
+        marks += [state.undefined_mark(work.layout, position) for state in sets]
+    return _Marks(Later(params.ranks.sum_shards(torch.stack(marks))), position, of_sets)
+
+
+def _with_touched(point: Linearisation, run: Run, work: Workspace, marks: _Marks) -> Linearisation:
+    params, rows, of_sets = point.params, point.rows, marks.set_force
+    length = _checked_length(marks.later.get().tolist(), point)
     parts = [
         part
         for block in rows.blocks.values()
@@ -120,55 +152,41 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace) -> Linearisat
     ]
     blocks = [(part.matrix, work.layout.runs(part.support)) for part in parts]
     shards = params.ranks.sum_shards if params.ranks.sharded else None
-    jacobian = Jacobian(blocks, work.layout.width, shards)
-
-    position, span = None, run.progress.span
-    if point.sets or options.looks_ahead:
-        position = work.read_position(params).all
-    if point.sets and position is not None:
-        with params.ranks.together("checking the parameters"):
-            for state in point.sets:
-                state.check_finite(params, work.layout, position)
+    cuts = [block.rows.stop for block in rows.blocks.values() if block.cut]
+    jacobian, span = Jacobian(blocks, work.layout.width, shards, cuts), run.progress.span
     if blocks and not span:
         lengths = [torch.linalg.vector_norm(p, dtype=params.dtype) for p in work.parameters(params)]
         span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
 
-    force, of_sets = work.force.all, extras.held_set_force(run.base, point.sets, params, work)
-    if of_sets is not None:
-        force.add_(of_sets)
-    length = _checked_length(force, {s: b.gradients.matrix for s, b in rows.blocks.items()}, point)
     # Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other.
-    rarest = min(
-        (state.visit_share(point.models[state].history) for state in rows.blocks), default=1.0
-    )
-    if length > (longest := constants.FORCE_LIMIT * point.field_peak / rarest):
+    shares = [state.visit_share(point.models[state].history) for state in rows.blocks]
+    force, longest = work.force.all, constants.FORCE_LIMIT * point.field_peak / min([1.0, *shares])
+    if length > longest:
         share, length = longest / length, longest
-        rows, of_sets = (
-            rows._replace(held=share * rows.held),
-            None if of_sets is None else share * of_sets,
-        )
+        rows = rows._replace(held=share * rows.held)
+        of_sets = None if of_sets is None else share * of_sets
         force.mul_(share) if share else force.zero_()
-    held = Held(force.clone() if options.looks_ahead else force, length, of_sets)
-    return point._replace(
-        rows=rows, touched=Touched(work, jacobian, held, position, span, run.progress.last_length)
-    )
+    held = Held(force.clone() if point.options.looks_ahead else force, length, of_sets)
+    touched = Touched(work, jacobian, held, marks.position, span, run.settled().last_length)
+    return point._replace(rows=rows, touched=touched)
 
 
-def _checked_length(force: Tensor, matrices: dict[RowState, Tensor], point: Linearisation) -> float:
-    """The force's length. The same read shows whether every row's gradient is finite."""
-    params = point.params
-    marks = [torch.dot(force, force, out=force.new_empty(()))]
-    marks += [matrix.sum(dtype=force.dtype) for matrix in matrices.values()]
-    square, *totals = params.ranks.sum_shards(torch.stack(marks)).tolist()
-    if spoiled := [state for state, total in zip(matrices, totals) if not math.isfinite(total)]:
+def _checked_length(marks: list[float], point: Linearisation) -> float:
+    (square, *totals), states = marks, [*point.rows.blocks, *point.sets]
+    if spoiled := [state for state, total in zip(states, totals) if not math.isfinite(total)]:
+        if isinstance(spoiled[-1], SetState):
+            raise NonFiniteError(
+                f"Constraint {spoiled[-1].name!r} covers a parameter that holds a NaN or an "
+                "infinity. Start from finite parameters."
+            )
         names = ", ".join(repr(state.name) for state in spoiled)
         raise NonFiniteError(
             f"The gradient of constraint {names} holds a NaN or an infinity. Smooth it where it "
             "has no derivative (add an epsilon under a root, or bound the square instead), and "
             "make masked rows finite."
         )
-    largest = max(point.squares.sum(), square) * max(*point.rates.lrs, 1.0) ** 2
-    if math.isnan(square) or not largest < torch.finfo(force.dtype).max:
+    largest = max(sum(point.squares), square) * max(*point.rates.lrs, 1.0) ** 2
+    if math.isnan(square) or not largest < torch.finfo(point.params.dtype).max:
         raise NonFiniteError(
             "The step overflows, or a constraint's gradient holds a NaN or an infinity. Lower lr, "
             "or clip the gradients."

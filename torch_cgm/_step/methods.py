@@ -18,10 +18,11 @@ def advance(run: Run, closure: Closure | None) -> None:
     """Take one step from the gradients in `.grad`."""
     registry, base, options = run.registry, run.base, run.registry.options
     params = registry.parameters()
+    run.follow(params)
     rates = rates_for(params, options, run.progress)
     shared = registry.states or params.ranks.sharded or options.looks_ahead
     measured = read_field(params, base, "the step" if shared else None)
-    if closure is None and not (base.state or any(rates.lrs) or measured.squares.any()):
+    if closure is None and not (base.state or any(rates.lrs) or any(measured.squares())):
         # torch.distributed.checkpoint makes this call, with no batch, to lay out the state.
         base.lay_out(params, measured.field)
         return extras.lay_out(base, params, measured.field, options, registry.sets)
@@ -47,4 +48,4 @@ def advance(run: Run, closure: Closure | None) -> None:
             first = solve_step(base, point, touched, field)
         with at_destination(run, point, touched, {}):
             ahead = evaluate(run, point, closure).field
-        take_step(run, point, ahead, first.update.stationarity)
+        take_step(run, point, ahead, first.update.stationarity())

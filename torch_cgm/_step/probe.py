@@ -49,7 +49,9 @@ def at_destination(
 def evaluate(run: Run, point: Linearisation, closure: Closure) -> MeasuredField:
     with torch.enable_grad():
         loss = closure()
-    return read_field(point.params, run.base, "the step", loss if point.options.adaptive else None)
+    found = read_field(point.params, run.base, "the step", loss if point.options.adaptive else None)
+    found.squares()
+    return found
 
 
 def probe(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._base.base import Base
 from .._constraint.registry import Registry
-from .._core.parameters import Group, Workspace, lr_of
+from .._core.devices import relocated
+from .._core.parameters import Group, Parameters, Workspace, lr_of, working_dtype
 
 
 class Progress(NamedTuple):
@@ -53,3 +54,22 @@ class Run:
     progress: Progress
     workspace: Workspace | None = None
     averaging: bool = False
+    evaluating: bool = False
+    scaler_has_asked: bool = False
+    unread: Callable[[], dict[str, Any]] | None = None
+    """Fields of `progress` that may still be on the device."""
+    home: object = None
+
+    def settled(self) -> Progress:
+        if self.unread:
+            self.progress, self.unread = self.progress._replace(**self.unread()), None
+        return self.progress
+
+    def follow(self, params: Parameters) -> None:
+        """Move the method's per-parameter tensors after a model that has moved."""
+        if self.home != (home := (params.device, params.dtype)):
+            for param in params.tensors:
+                state = self.base.extras.get(param, {})
+                for name, value in state.items():
+                    state[name] = relocated(value, param.device, working_dtype(param.dtype))
+            self.home = home

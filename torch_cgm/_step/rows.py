@@ -10,12 +10,11 @@ from numpy import ndarray
 from .._autodiff.gradients import Gradients
 from .._constraint import free_rows
 from .._constraint.cut import Cut
-
 from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.trust import Trust
 from .._core import constants
-
+from .._core.arrays import some
 from .._core.options import Options
 from .._qp.projection import Range
 from .rates import Rates
@@ -27,6 +26,8 @@ class Block(NamedTuple):
     gradients: Gradients
     cut: Cut | None
     start: int
+    model_error: ndarray | None
+    """Of all the constraint's rows, if they are dense."""
 
     @property
     def rows(self) -> slice:
@@ -66,19 +67,26 @@ class Rows(NamedTuple):
 
     @classmethod
     def stack(cls, models: dict[RowState, RowModel], pace: float) -> Rows:
-        blocks, tables, start = {}, [np.zeros((len(_COLUMNS) + len(Trust._fields), 0))], 0
+        blocks, tables, start = {}, [], 0
         for state, model in models.items():
-            if gradients := model.history.gradients:
-                blocks[state] = Block(gradients, model.history.cut, start)
-                tables.append(
-                    (_free_table if model.history.route.is_free else _table)(
-                        state, model, gradients.rows, pace
-                    )
-                )
-                start = blocks[state].whole.stop
-        table, count = np.hstack(tables), len(_COLUMNS)
+            history, error = model.history, None
+            if not (gradients := history.gradients):
+                continue
+            if history.route.is_free:
+                tables.append(_free_table(state, model, gradients.rows, pace))
+            else:
+                error = history.estimate.expected_error(state.smoothing, pace)
+                tables.append(_table(state, model, gradients.rows, pace, error))
+            blocks[state] = Block(gradients, history.cut, start, error)
+            start += tables[-1].shape[1]
+        if not tables:
+            return _NO_ROWS
+        return cls.of_table(blocks, tables[0] if len(tables) == 1 else np.hstack(tables))
+
+    @classmethod
+    def of_table(cls, blocks: dict[RowState, Block], table: ndarray) -> Rows:
         columns = {name: row > 0 if name in _FLAGS else row for name, row in zip(_COLUMNS, table)}
-        return cls(blocks=blocks, trust=Trust(*table[count:]), **columns)
+        return cls(blocks=blocks, trust=Trust(*table[len(_COLUMNS) :]), **columns)
 
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
         """Bounds on J·Δ: remove the share κ of a violation, or use up that share of a slack.
@@ -88,7 +96,7 @@ class Rows(NamedTuple):
         width = self.above_lower + self.below_upper
         rooms = np.array([self.above_lower, self.below_upper]) - np.minimum(self.margin, width / 2)
         kappa = np.where(self.sampled, rates.sampled_kappa, rates.kappa)
-        if options.alpha is None:
+        if options.alpha is None and some(self.visiting):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
         inward = kappa if restoring is None else restoring
         outside = (rooms <= 0) | (width == 0)
@@ -118,27 +126,28 @@ class Rows(NamedTuple):
 
 _COLUMNS = Rows._fields[1:-1]
 _FLAGS = ("active", "sampled", "fresh", "visiting")
+_NO_ROWS = Rows.of_table({}, np.zeros((len(_COLUMNS) + len(Trust._fields), 0)))
 
 
-def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
+def _table(state: RowState, model: RowModel, rows: ndarray, pace: float, error: ndarray) -> ndarray:
     """The fields of `Rows` for one block, one above the other."""
-    history, estimate = model.history, model.history.estimate
+    history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
     columns = {
         "above_lower": estimate.value - model.lower,
         "below_upper": model.upper - estimate.value,
         "active": model.active,
-        "sampled": np.full(len(model.lower), state.smoothing > 0),
+        "sampled": zeros + state.smoothing,
         "fresh": estimate.age == 0,
-        "visiting": np.zeros(len(model.lower)),
+        "visiting": zeros,
         "held": history.multipliers.held,
         "last_multipliers": history.multipliers.solved,
-        "model_error": estimate.expected_error(state.smoothing, pace),
+        "model_error": error,
         "margin": history.margin(estimate, pace),
         "violation": estimate.measured_violation(model.lower, model.upper),
     }
-    table = np.array([*(columns[name] for name in _COLUMNS), *history.trust])
+    table = np.array([*map(columns.__getitem__, _COLUMNS), *history.trust])
     if not (cut := history.cut):
-        return table[:, rows]
+        return table if len(rows) == len(zeros) else table[:, rows]
     room = cut.room(model.lower, model.upper)
     own = {
         "above_lower": np.inf,

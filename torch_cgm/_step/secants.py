@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.devices import widened
 from .._core.distributed import Ranks
 
 PAIRS = 10
@@ -34,7 +35,7 @@ class Secants:
 
     def leap(self, velocity: Tensor, lr: float) -> Tensor:
         """The move that the model expects to cancel `velocity`, with a plain step for the rest."""
-        rows = torch.cat([self.moves, self.responses, velocity[None]]).double()
+        rows = widened(torch.cat([self.moves, self.responses, velocity[None]]))
         gram = self._ranks.sum_shards(rows @ rows.T).cpu().numpy()
         kept = _novel(gram[:PAIRS, :PAIRS]) + PAIRS
         lengths = np.sqrt(gram.diagonal()[kept])
@@ -43,7 +44,7 @@ class Secants:
         weights = np.zeros(PAIRS)
         weights[kept - PAIRS] = np.linalg.lstsq(unit, -gram[kept, -1] / lengths, 1e-13)[0] / lengths
         mix = torch.from_numpy(np.concatenate([weights, lr * weights, [lr]])).to(rows)
-        return (mix @ rows).to(velocity.dtype)
+        return (mix @ rows).to(velocity)
 
 
 def _novel(gram: np.ndarray) -> np.ndarray:

@@ -44,11 +44,14 @@ def solve_step(
 
     # The base optimizer sees the Lagrangian's gradient, so its momentum carries the force too.
     base.step(params, update.lagrangian_gradient(point, touched, field), rates.lrs, work)
-    scale = base.write_metric(params, rates.lrs, work, point.least_root)
+    sizes = base.write_metric(params, rates.lrs, work, point.least_root)
 
     # The paper's inequalities, less the linear model's usual error, within the trust region.
-    products = projection.products(u, metric, jacobian, scratch=work.force.all)
-    bounds = rows.bounds(rates, options, restoring)
+    scratch = (
+        None if point.has_free_rows else work.force.all
+    )  # Weightings are too alike for float32.
+    products = projection.products(u, metric, jacobian, scratch)
+    bounds, scale = rows.bounds(rates, options, restoring), sizes()
     region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
     sets = update.set_limits(point, touched, restoring)
 

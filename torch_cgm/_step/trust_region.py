@@ -10,6 +10,7 @@ import numpy as np
 from .._base.metric import StepScale
 from .._constraint.trust import Trust
 from .._core import constants
+from .._core.arrays import some
 from .._core.errors import SolverError
 from .._qp import dense, projection
 from .._qp.projection import Problem, Products, Range, Solution
@@ -29,9 +30,9 @@ def limit_restoring(
 ) -> Region:
     """Move the bounds on J·Δ so that no row asks for a longer move than it is trusted with."""
     lengths = products.lengths
-    slope = np.where(lengths > 0, math.sqrt(scale.stiffness or 1.0) * lengths, np.inf)
-    most = constants.OFFSET_LIMIT * touched.last_length * np.where(lengths > 0, slope, 0.0)
-    offset = rows.offsets(most)
+    slope = math.sqrt(scale.stiffness or 1.0) * lengths
+    offset = rows.offsets(constants.OFFSET_LIMIT * touched.last_length * slope)
+    slope[lengths == 0] = np.inf
     lower, upper = bounds[0] - offset, bounds[1] - offset
     if factor == math.inf or not len(lengths):
         return Region((lower, upper), math.inf, rows.trust)
@@ -56,15 +57,17 @@ def limit_restoring(
         longest = factor * scale.ordinary
         allowed = np.where(rows.fresh, longest, np.minimum(left, longest))
         radius = max(scale.taken, scale.ordinary, longest)
-    if (far := wanted > allowed).any():
+    if some(far := wanted > allowed):
         # The far bound keeps its distance from the near one, so an equality stays an equality.
         most, width, rising = allowed * np.where(far, slope, 0.0), upper - lower, lower > 0
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
     # Between its visits other rows undo the base step's effect on a row, so that must not count.
     # Far outside it must, or the objective would pull back as fast as the limited move goes.
-    unheeded = products.drift * (rows.visiting & ~far)
-    return Region((lower + unheeded, upper + unheeded), radius, trust.moved(wanted, allowed, left))
+    if some(rows.visiting):
+        unheeded = products.drift * (rows.visiting & ~far)
+        lower, upper = lower + unheeded, upper + unheeded
+    return Region((lower, upper), radius, trust.moved(wanted, allowed, left))
 
 
 def solve_stably(problem: Problem, radius: float, stiffness: float, strict: bool) -> Solution:
@@ -83,11 +86,11 @@ def _solve_stably(problem: Problem, radius: float, stiffness: float) -> Solution
     As in stabilised SQP, the ridge is in proportion to the residual, so it fades at a solution.
     """
     solution = projection.solve(problem)
-    lengths, drift, _ = problem.products
+    lengths, drift, *_ = problem.products
     if len(lengths) + len(problem.sets) < 2 or radius == math.inf:
         return solution
     most = constants.MULTIPLIER_LIMIT * radius * math.sqrt(stiffness)
-    now, before = (np.linalg.norm(each * lengths) for each in (solution.multipliers, problem.held))
+    now, before = (math.hypot(*each * lengths) for each in (solution.multipliers, problem.held))
     if now <= before + most:
         return solution
     missed = dense.excess(drift, *problem.bounds) / np.where(lengths > 0, lengths, np.inf)

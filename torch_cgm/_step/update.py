@@ -11,6 +11,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._constraint.set_states import Outcome, SetRules, SetState
+from .._core.arrays import moved, some
+from .._core.devices import Later
+from .._core.distributed import dot
 from .._core.parameters import Field
 from .._qp import projection
 from .._qp.projection import Problem, Solution
@@ -26,12 +29,13 @@ class Update(NamedTuple):
     multipliers: ndarray
     reached: ndarray
     """J·Δ."""
-    stationarity: float
-    """‖F + Jᵀλ‖ over the touched parameters."""
-    length: float
-    """‖Δ‖."""
+    squares: Later
+    """Of ‖F + Jᵀλ‖ over the touched parameters, and of ‖Δ‖."""
     outcomes: dict[SetState, Outcome]
     set_force: Tensor | None
+
+    def stationarity(self) -> float:
+        return math.sqrt(self.squares.get()[0])
 
 
 def lagrangian_gradient(point: Linearisation, touched: Touched, field: Field) -> Field:
@@ -40,7 +44,7 @@ def lagrangian_gradient(point: Linearisation, touched: Touched, field: Field) ->
     gradient.fill_(field)
     if touched.held.length:
         gradient.all.add_(touched.held.force)
-        for state in point.rows.owners(point.rows.held != 0):
+        for state in [] if pushed >= gradient.of.keys() else point.rows.owners(point.rows.held):
             pushed.update(filter(point.params.can_move, point.rows.blocks[state].gradients.support))
     return field | {index: part for index, part in gradient.of.items() if index in pushed}
 
@@ -69,25 +73,32 @@ def correct_(
     radius: float,
 ) -> Update:
     """Turn the workspace's u into Δ, with as much of the correction as the radius allows."""
-    work, norm = touched.work, point.params.ranks.norm
-    step, metric, (lengths, drift, factor) = work.step.all, work.metric.all, problem.products
+    work = touched.work
+    step, metric, (lengths, drift, factor, spread) = (
+        work.step.all,
+        work.metric.all,
+        problem.products,
+    )
     # A row that cannot act, as at lr = 0, says nothing of its multiplier.
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
-    force = projection.force_of(problem, change, work.force.all)
+    if sets or some(change):
+        force = projection.force_of(problem, change, work.force.all)
     if sets:
         return _correct_within_sets_(
             point, touched, field, problem, solution.step, change, sets, radius
         )
     share = 1.0
-    if change.any():
+    if some(change):
         correction = metric.mul_(force)
-        share = share_within(radius, float(norm(correction))) if radius < math.inf else 1.0
+        if radius < math.inf:
+            square = math.inf if spread is None else change @ spread @ change
+            if not math.isfinite(square):
+                square = float(point.params.ranks.sum_shards(dot(correction, correction)))
+            share = share_within(radius, math.sqrt(max(square, 0.0)))
         step.sub_(correction, alpha=share)
         work.gradient.all.add_(force, alpha=share)
     reached = drift - share * (factor @ (change @ factor))
-    return Update(
-        problem.held + share * change, reached, *_lengths(point, touched, field), {}, None
-    )
+    return Update(problem.held + share * change, reached, _squares(point, touched, field), {}, None)
 
 
 def _correct_within_sets_(
@@ -107,11 +118,14 @@ def _correct_within_sets_(
     if joint_step is None or radius < math.inf:
         for limit in problem.sets:
             (limit if joint_step is None else copy.copy(limit)).project_(step, metric)
+    # J·Δ is linear in the share, so its two ends can come with the read that finds the share.
+    times, ends = touched.jacobian.times_later, []
     if joint_step is not None:
+        ends = [times(joint_step), *([times(step)] if radius < math.inf else [])]
         if radius < math.inf:
-            own, length = point.params.ranks.norms(step, joint_step.to(step) - step)
+            own, length = point.params.ranks.squares(step, joint_step - step).sqrt().tolist()
             share = share_within(max(radius, own), length)
-        step.copy_(joint_step if share == 1 else step.lerp(joint_step.to(step), share))
+        step.copy_(joint_step if share == 1 else step.lerp(joint_step, share))
     total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
     own_force = total.sub(force, alpha=share) if len(problem.held) else total
     assert touched.position is not None
@@ -122,12 +136,14 @@ def _correct_within_sets_(
     work.gradient.all.add_(total)
     if touched.held.of_sets is not None:
         work.gradient.all.sub_(touched.held.of_sets)
-    reached = touched.jacobian.times(step) if len(change) else change
-    lengths = _lengths(point, touched, field)
-    return Update(problem.held + share * change, reached, *lengths, outcomes, own_force)
+    reached = sum(
+        (w * moved(end.get(), None) for w, end in zip((share, 1 - share), ends)), 0 * change
+    )
+    squares = _squares(point, touched, field)
+    return Update(problem.held + share * change, reached, squares, outcomes, own_force)
 
 
-def _lengths(point: Linearisation, touched: Touched, field: Field) -> tuple[float, float]:
+def _squares(point: Linearisation, touched: Touched, field: Field) -> Later:
     """Of the workspace's gradient, with the measured field in place of the one used, and of Δ."""
     residual = touched.work.gradient
     for index, part in residual.of.items():
@@ -135,8 +151,7 @@ def _lengths(point: Linearisation, touched: Touched, field: Field) -> tuple[floa
             part.zero_()
         elif field is not point.field and index in field and index in point.field:
             part.add_(point.field[index]).sub_(field[index])
-    first, second = point.params.ranks.norms(residual.all, touched.work.step.all)
-    return first, second
+    return Later(point.params.ranks.squares(residual.all, touched.work.step.all))
 
 
 def destination(point: Linearisation, touched: Touched) -> Tensor:

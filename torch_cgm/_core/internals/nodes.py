@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from .._core.errors import ConstraintError
-from .._core.override import overridden
+from ..errors import ConstraintError
+from ..override import overridden
+from .checks import relying, required
 
 
 def walk(outputs: Iterable[Any]) -> list[Any]:
@@ -34,6 +35,17 @@ def is_reentrant(node: Any) -> bool:
     return type(node).__name__ == "CheckpointFunctionBackward"
 
 
+def is_torchs_own(node: Any) -> bool:
+    return required(node, "_forward_cls", "Checkpointing").__module__ == "torch.utils.checkpoint"
+
+
+def may_be_float16(node: Any) -> bool:
+    if hasattr(node, "_input_metadata"):
+        return any(meta.dtype == torch.float16 for meta in node._input_metadata)
+    # Older torch shows no dtypes. Any cast may then be to float16, and scaling does no harm.
+    return node.name().startswith(("ToCopy", "CopyBackwards", "Compiled"))
+
+
 def is_compiled(node: Any) -> bool:
     return type(node).__name__ == "CompiledFunctionBackward"
 
@@ -42,14 +54,18 @@ def is_compiled(node: Any) -> bool:
 def repeatable(nodes: list[Any]) -> Iterator[None]:
     """Let a backward pass run through these nodes and leave them fit for another."""
     with ExitStack() as stack:
-        for function in {node._forward_cls for node in nodes if is_compiled(node)}:
-            if hasattr(function, "_backward_impl"):
-                run = _on_copies(function._backward_impl)
-                stack.enter_context(overridden(function, _backward_impl=run))
-        for ddp in {n.ddp_weakref() for n in nodes if type(n).__name__ == "_DDPSinkBackward"}:
-            # It would reduce `.grad` after this pass, the first, instead of after the loss's.
-            if ddp is not None and ddp.static_graph:
-                stack.enter_context(overridden(ddp, _static_graph_delay_allreduce_enqueued=True))
+        with relying("A constraint through a compiled model"):
+            for function in {node._forward_cls for node in nodes if is_compiled(node)}:
+                # Before 2.6 no buffers are donated.
+                if torch.__version__ >= "2.6":
+                    run = _on_copies(function._backward_impl)
+                    stack.enter_context(overridden(function, _backward_impl=run))
+        with relying("A constraint through DDP"):
+            for ddp in {n.ddp_weakref() for n in nodes if type(n).__name__ == "_DDPSinkBackward"}:
+                # It would reduce `.grad` after this pass, the first, instead of after the loss's.
+                if ddp is not None and ddp.static_graph:
+                    delayed = overridden(ddp, _static_graph_delay_allreduce_enqueued=True)
+                    stack.enter_context(delayed)
         yield
 
 
@@ -60,6 +76,7 @@ def _on_copies(backward: Callable[[Any, list[Any]], Any]) -> Callable[[Any, list
     All activations are copied, because the kernel cache can outdate torch's list of donated ones.
     """
 
+    @relying("A constraint through a compiled model")
     def run(context: Any, arguments: list[Any]) -> Any:
         copies = [_copy(value) if _is_activation(value) else value for value in arguments]
         with torch._functorch.config.patch(donated_buffer=False):
@@ -96,7 +113,7 @@ class BorrowedGrads(ExitStack):
         for tensor in tensors:
             if id(tensor) in self._taken:
                 continue
-            if tensor._post_accumulate_grad_hooks:
+            if required(tensor, "_post_accumulate_grad_hooks", "Reentrant checkpointing"):
                 raise ConstraintError(
                     f"Constraint {self._name!r} passes through reentrant activation checkpointing, "
                     "so its gradient would set off the parameters' post-accumulate-grad hooks. Use "

@@ -7,13 +7,15 @@ gradients into the shards' `.grad`. It has no public way to ask for a gradient o
 from __future__ import annotations
 
 import sys
+import weakref
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .override import overridden
+from ..override import overridden
+from .checks import relying, required
 
 
 class Unit(NamedTuple):
@@ -30,24 +32,35 @@ class Unit(NamedTuple):
         return [param for param in self.group.fsdp_params if hasattr(param, "_unsharded_param")]
 
 
+@relying("FSDP2")
 def units() -> list[Unit]:
     """Those of every model in the process, in the order they were made."""
     module = sys.modules.get("torch.distributed._composable_state")
-    states = dict.fromkeys(ref() for ref in module._module_state_mapping.values()) if module else {}
+    found = required(module, "_module_state_mapping", "FSDP2").values() if module else ()
+    # Older torch holds the states themselves.
+    states = dict.fromkeys(each() if isinstance(each, weakref.ref) else each for each in found)
     return [Unit(state, group) for state in states for group in _groups(state) if group]
 
 
 def _groups(state: Any) -> list[Any]:
     if hasattr(state, "_fsdp_param_groups"):
         return state._fsdp_param_groups
-    return [getattr(state, "_fsdp_param_group", None)]
+    is_fsdp = type(state).__name__ == "FSDPState"
+    return [required(state, "_fsdp_param_group", "FSDP2")] if is_fsdp else []
 
 
+def is_flat_parameter(leaf: Tensor) -> bool:
+    """Of FSDP1."""
+    return getattr(leaf, "_is_flat_param", False)
+
+
+@relying("FSDP2")
 def shards_of_copies() -> dict[int, Tensor]:
     """The sharded parameter behind each gathered copy, by the copy's id."""
     return {id(p._unsharded_param): p.sharded_param for unit in units() for p in unit.gathered()}
 
 
+@relying("FSDP2")
 def drop_copies(ids: Container[int]) -> None:
     """Call this when the parameters with these ids change.
 
@@ -61,7 +74,8 @@ def drop_copies(ids: Container[int]) -> None:
 @contextmanager
 def no_copies_left(ids: Container[int]) -> Iterator[None]:
     """On leaving, drop the copies of these parameters, and any others that the block gathered."""
-    idle = [unit for unit in units() if not unit.group.is_unsharded or unit.holds(ids)]
+    with relying("FSDP2"):
+        idle = [unit for unit in units() if not unit.group.is_unsharded or unit.holds(ids)]
     try:
         yield
     finally:
@@ -70,6 +84,7 @@ def no_copies_left(ids: Container[int]) -> Iterator[None]:
                 unit.group.reshard()
 
 
+@relying("FSDP2")
 def backward_aside(
     output: Tensor, cotangent: Tensor, leaves: list[Tensor], shards: list[Tensor]
 ) -> list[Tensor | None]:

@@ -1,0 +1,87 @@
+"""Products with one wide matrix, in pieces that suit the cache and the threads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._core.devices import exact_products
+
+# Copies are made a piece at a time. On a CPU a piece should fit the cache.
+_CPU_PIECE_BYTES = 2**21
+_ACCELERATOR_PIECE_BYTES = 2**26
+PIECE_COLUMNS = 4096
+SMALL_ENTRIES = 2**16
+_LANES = 4
+_ALIGNMENT = 16 * _LANES
+
+
+def gram_of(
+    matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch.dtype, room: Tensor | None
+) -> Tensor:
+    """[J P Jᵀ, J·vector], where J is the matrices one above the other."""
+    count = sum(map(len, matrices))
+    gram, drift = (metric.new_zeros((_LANES, height, count), dtype=dtype) for height in (count, 1))
+    with exact_products():
+        for columns, piece in pieces(matrices, dtype, room):
+            if room is None or len(room) < piece.numel():
+                room = piece.new_empty(piece.numel())
+            for rows, scale, part in _lanes(piece, metric[columns], vector[columns].to(dtype)):
+                scaled = torch.mul(rows, scale, out=room[: rows.numel()].view(rows.shape))
+                drift[: len(rows)].baddbmm_(part, rows.mT)
+                gram[: len(rows)].baddbmm_(scaled, rows.mT)
+    return torch.cat([gram, drift], dim=1).sum(0).T
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    totals = vector.new_zeros((_LANES, 1, len(matrix)))
+    with exact_products():
+        for rows, part in _lanes(matrix.to(vector.dtype), vector):
+            totals[: len(rows)].baddbmm_(part, rows.mT)
+    return totals.sum((0, 1))
+
+
+def add_rows_(out: Tensor, weights: ndarray, matrix: Tensor, keep: bool = True) -> None:
+    """Add weights·matrix to the flat vector `out`. Unless `keep`, its old values are dropped."""
+    if len(weights) == 1 and abs(weight := float(weights[0])) < 1e38:
+        row = matrix[0]
+        out.add_(row, alpha=weight) if keep else torch.mul(row, weight, out=out)
+        return
+    shares = torch.from_numpy(weights).to(out)
+    with exact_products():
+        if matrix.numel() <= SMALL_ENTRIES:
+            out.addmv_(matrix.T, shares, beta=int(keep))
+            return
+        for rows, part in _lanes(matrix, out):
+            part.baddbmm_(shares.expand(len(rows), 1, -1), rows, beta=int(keep))
+
+
+def _lanes(matrix: Tensor, *vectors: Tensor) -> Iterator[list[Tensor]]:
+    """Views shaped (lane, row, column), and then those of any columns left over.
+
+    A wide, flat product does not split over threads well. A batch of narrower ones does.
+    """
+    width = matrix.shape[1]
+    split = width // _ALIGNMENT * _ALIGNMENT if width >= PIECE_COLUMNS else 0
+    for start, stop, lanes in ((0, split, _LANES), (split, width, 1)):
+        if start < stop:
+            parts = (t if stop - start == width else t[..., start:stop] for t in (matrix, *vectors))
+            yield [part.view(-1, lanes, (stop - start) // lanes).transpose(0, 1) for part in parts]
+
+
+def pieces(
+    matrices: list[Tensor], dtype: torch.dtype = torch.float64, room: Tensor | None = None
+) -> Iterator[tuple[slice, Tensor]]:
+    """Successive columns of the matrices, few enough to be copied cheaply, or to `room`."""
+    count, width = sum(map(len, matrices)), matrices[0].shape[1]
+    budget = _CPU_PIECE_BYTES if matrices[0].is_cpu else _ACCELERATOR_PIECE_BYTES
+    if room is not None and len(matrices) == 1:
+        budget = min(2 * budget, room.nbytes)
+    size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, PIECE_COLUMNS)
+    for start in range(0, width, size):
+        parts = matrices if width <= size else [m[:, start : start + size] for m in matrices]
+        piece = parts[0] if len(parts) == 1 else torch.cat(parts)
+        yield slice(start, start + size), piece.to(dtype)
