@@ -1,5 +1,6 @@
 """`--device` runs the suite on an accelerator, by making it torch's default."""
 
+import re
 import sys
 from contextlib import ExitStack
 
@@ -8,6 +9,11 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
+# These set up their own devices or processes, or read files that were saved on a CPU.
+ON_THE_HOST = re.compile(
+    "accelerate|adult|benchmark|distributed|docs|example|lightning|migration|point_mass|sb3|trainer"
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help='such as "cuda", "mps" or "stand-in"')
@@ -15,9 +21,7 @@ def pytest_addoption(parser):
 
 def is_called_by_the_package():
     frame = sys._getframe(1)
-    while frame.f_globals["__name__"].split(".")[0] in ("torch", "numpy", __name__.split(".")[0]):
-        if frame.f_globals["__name__"].startswith("tests.test_") or frame.f_back is None:
-            break
+    while frame.f_globals["__name__"].split(".")[0] in ("torch", "numpy", __name__):
         frame = frame.f_back
     return frame.f_globals["__name__"].startswith("torch_cgm")
 
@@ -48,7 +52,8 @@ class Visitor(TorchFunctionMode):
 @pytest.fixture(autouse=True)
 def on_device(request, monkeypatch):
     name = request.config.getoption("--device")
-    if name == "cpu" or request.node.get_closest_marker("host_only"):
+    stays = request.node.get_closest_marker("host_only") or ON_THE_HOST.search(request.path.name)
+    if name == "cpu" or stays:
         yield
         return
     with ExitStack() as stack:

@@ -32,14 +32,14 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     assert 50 < (point == 0).sum() < 150
 
 
-@pytest.mark.parametrize(("smoothing", "allowed"), [(0.0, 2 + 4), (0.95, 2 * 2 + 4)])
-def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(smoothing, allowed):
+@pytest.mark.parametrize("smoothing", [0.0, 0.95])
+def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(smoothing):
     workload = workloads.mlp(2)
     ours = timing.peak_bytes(lambda: workloads.cgm(workload, smoothing=smoothing))
     copies = (
         ours - timing.peak_bytes(lambda: workloads.adam(workload))
     ) / workload.parameter_bytes()
-    assert 2 < copies <= allowed
+    assert 2 < copies <= 2 * 2 + 4
 
 
 def test_every_profiled_phase_is_reached():

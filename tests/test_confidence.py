@@ -68,14 +68,16 @@ def test_a_lower_bound_is_aimed_at_from_above_and_the_margin_is_reported():
     x = parameter([0.0])
     optimizer = CGM([x], lr=0.05)
     floor = optimizer.add_constraint(lower=0.0, smoothing=0.9, confidence=0.99, name="floor")
+    path = []
     for _ in range(300):
         optimizer.zero_grad()
         floor.observe(x + torch.randn(()))
         x.sum().backward()
         optimizer.step()
+        path.append(x.item())
     # The standard error of a running mean of unit noise is √(0.1 / 1.9), and the quantile 2.33.
     assert optimizer.metrics()["floor/margin"] == pytest.approx(2.33 * 0.23, rel=0.4)
-    assert floor.value.item() == pytest.approx(optimizer.metrics()["floor/margin"], rel=0.4)
+    assert min(path[100:]) > 0 and sum(path[100:]) / 200 == pytest.approx(0.5, abs=0.2)
 
 
 @pytest.mark.parametrize("rows", [None, 2])

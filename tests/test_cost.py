@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
+from tests.stand_in import DEVICE, StandIn
 from torch_cgm import CGM, CGMAdam
 
 
@@ -102,31 +102,24 @@ def test_observed_rows_far_from_their_bounds_cost_no_backward_pass():
     assert CountedRows.passes == 0 and x.min() > 1.15
 
 
-class HostReads(TorchFunctionMode):
-    NAMES = {"item", "tolist", "cpu", "__bool__", "__float__", "__int__"}
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.NAMES
-        return function(*args, **(kwargs or {}))
-
-
 def reads_in_a_step(tensors, closures, rows):
     torch.manual_seed(0)
-    params = [torch.randn(400 // tensors, requires_grad=True) for _ in range(tensors)]
-    optimizer = CGMAdam(params, lr=0.01)
-    for matrix in torch.randn(closures, rows, 400):
-        optimizer.add_constraint(lambda matrix=matrix: matrix @ torch.cat(params), equals=50.0)
-    for _ in range(3):
-        for param in params:
-            param.grad = torch.randn_like(param)
-        with HostReads() as reads:
+    with StandIn() as device:
+        params = [torch.randn(400 // tensors).to(DEVICE).requires_grad_() for _ in range(tensors)]
+        optimizer = CGMAdam(params, lr=0.01)
+        for matrix in torch.randn(closures, rows, 400).to(DEVICE):
+            optimizer.add_constraint(lambda matrix=matrix: matrix @ torch.cat(params), equals=50.0)
+        for _ in range(3):
+            for param in params:
+                param.grad = torch.randn_like(param)
+            device.reads = 0
             optimizer.step()
-    return reads.count
+    return device.reads
 
 
+@pytest.mark.host_only
 def test_reads_from_the_device_do_not_grow_with_rows_tensors_or_closures():
-    assert 0 < reads_in_a_step(1, 1, 2) == reads_in_a_step(40, 5, 8) <= 8
+    assert reads_in_a_step(1, 1, 2) == reads_in_a_step(20, 5, 8) == 3
 
 
 @pytest.mark.parametrize("kind", ["independent", "dependent", "tiny"])

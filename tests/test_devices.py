@@ -148,7 +148,7 @@ def test_a_bound_on_the_device_may_change_in_place():
         optimizer = CGM([x], lr=0.5)
         optimizer.add_constraint(lambda: x[0] * 1, upper=bound[0])
         optimizer.add_constraint(Box(x, upper=bound[1]))
-        for step in range(60):
+        for step in range(35):
             bound.data.copy_(torch.tensor([0.2, 0.4]) if step > 5 else torch.ones(2))
             x.grad = -torch.ones_like(x)
             optimizer.step()

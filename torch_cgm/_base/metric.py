@@ -117,13 +117,13 @@ def write_diagonal(
     sums = params.ranks.sum_shards(torch.stack([roots.sum(), dot(step, step)]))
     least, later = torch.finfo(roots.dtype).tiny ** 0.5, Later(sums)
     typical: Any = (
-        max(sums.tolist()[0] / max(entries, 1), least)
+        max(later.numbers()[0] / max(entries, 1), least)
         if sums.is_cpu
         else (sums[0] / max(entries, 1)).clamp(min=least)
     )
     if least_root:
         roots.clamp_(min=least_root * typical)
-    elif not (roots.is_cpu and roots.numel() and roots.min().item()):
+    elif not (roots.is_cpu and roots.numel() and roots.min().numpy()):
         # A coordinate with no moment yet would get lr / eps, and take the whole correction.
         roots.add_(torch.eq(roots, 0, out=work.force.all).mul_(typical))
     if len(alike := {*zip(offsets.values(), sizes.values())}) == 1:
@@ -135,7 +135,7 @@ def write_diagonal(
         multiply_all_(list(metric.of.values()), list(sizes.values()))
 
     def scale() -> StepScale:
-        total, square = later.get().tolist()
+        total, square = later.numbers()
         energy = per_root * max(total / max(entries, 1), least) + per_eps
         return StepScale(math.sqrt(square), math.sqrt(length), energy / length if length else 0.0)
 
@@ -156,4 +156,4 @@ def write_sgd(params: Parameters, lrs: Sequence[float], work: Workspace) -> Size
         for view, gain in zip(work.metric.of.values(), gains):
             view.fill_(gain)
     square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
-    return lambda: StepScale(math.sqrt(square.get()), None, 1 / largest if largest else 0.0)
+    return lambda: StepScale(math.sqrt(square.numbers()), None, 1 / largest if largest else 0.0)

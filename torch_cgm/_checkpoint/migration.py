@@ -75,6 +75,7 @@ def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict
         History.new(tuple(old["shape"]), smoothing)._replace(route=Route(refresh=refresh))
     )
     estimate = {_RENAMED.get(name, name): array for name, array in old["estimate"].items()}
+    estimate["peak_jump"] = 2 * estimate["scatter"] * bool(smoothing)
     new["multipliers"]["solved"] = estimate.pop("multiplier")
     violation = old["report"]["excess"].abs()
     new["watchdog"] |= {"level": violation, "start": violation, "peak": old["watchdog"]["peak"]}

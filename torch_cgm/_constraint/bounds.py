@@ -60,7 +60,7 @@ class Bounds:
         """Changes when a bound is replaced, or when `watch` has found it changed."""
         while self._changes:
             side, changed = self._changes.popitem()
-            if changed.get():
+            if changed.numbers():
                 self._note_change(side)
         return self._revision
 

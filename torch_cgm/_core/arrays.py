@@ -51,7 +51,7 @@ def moved(array: Array, place: Place) -> Array:
     if place is None:
         if not isinstance(array, Tensor):
             return array
-        array = array.cpu()
+        array = array if array.is_cpu else array.cpu()
         return (array if array.dtype == torch.bool else array.double()).numpy()
     tensor = array if isinstance(array, Tensor) else torch.from_numpy(array.copy())
     return (tensor if tensor.dtype == torch.bool else tensor.to(place[1])).to(place[0])

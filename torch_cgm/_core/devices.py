@@ -36,6 +36,10 @@ class Later:
                 each._tensor = part.view(each._tensor.shape).to(each._tensor.dtype)
         return self._tensor
 
+    def numbers(self) -> Any:
+        """As a Python number, or a list of them."""
+        return self.get().numpy().tolist()
+
 
 def fetch(*tensors: Tensor) -> list[Tensor]:
     """The tensors on the host, in one read."""

@@ -108,7 +108,7 @@ def commit(
     squares = move.update.squares if move else None
 
     def lengths() -> dict[str, float]:
-        residual, step = squares.get().tolist() if squares else (0.0, 0.0)
+        residual, step = squares.numbers() if squares else (0.0, 0.0)
         residual = residual if stationarity is None else stationarity**2
         return {"stationarity": math.sqrt(residual + outside), "last_length": math.sqrt(step)}
 

@@ -80,7 +80,7 @@ def _read(params: Parameters, base: Base, loss: object) -> MeasuredField:
 
     def squares() -> list[float]:
         found = [0.0] * len(params.tensors)
-        for index, length in zip(field, later.get().tolist() if later else []):
+        for index, length in zip(field, later.numbers() if later else []):
             found[index] = length * length
             # A length can overflow though every element is finite.
             if not math.isfinite(length) and not _entries(field[index]).isfinite().all():

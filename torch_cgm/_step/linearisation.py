@@ -144,7 +144,7 @@ def _marks(
 
 def _with_touched(point: Linearisation, run: Run, work: Workspace, marks: _Marks) -> Linearisation:
     params, rows, of_sets = point.params, point.rows, marks.set_force
-    length = _checked_length(marks.later.get().tolist(), point)
+    length = _checked_length(marks.later.numbers(), point)
     parts = [
         part
         for block in rows.blocks.values()

@@ -35,7 +35,7 @@ class Update(NamedTuple):
     set_force: Tensor | None
 
     def stationarity(self) -> float:
-        return math.sqrt(self.squares.get()[0])
+        return math.sqrt(self.squares.numbers()[0])
 
 
 def lagrangian_gradient(point: Linearisation, touched: Touched, field: Field) -> Field:
@@ -93,7 +93,7 @@ def correct_(
         if radius < math.inf:
             square = math.inf if spread is None else change @ spread @ change
             if not math.isfinite(square):
-                square = float(point.params.ranks.sum_shards(dot(correction, correction)))
+                square = Later(point.params.ranks.sum_shards(dot(correction, correction))).numbers()
             share = share_within(radius, math.sqrt(max(square, 0.0)))
         step.sub_(correction, alpha=share)
         work.gradient.all.add_(force, alpha=share)
@@ -123,7 +123,9 @@ def _correct_within_sets_(
     if joint_step is not None:
         ends = [times(joint_step), *([times(step)] if radius < math.inf else [])]
         if radius < math.inf:
-            own, length = point.params.ranks.squares(step, joint_step - step).sqrt().tolist()
+            own, length = Later(
+                point.params.ranks.squares(step, joint_step - step).sqrt()
+            ).numbers()
             share = share_within(max(radius, own), length)
         step.copy_(joint_step if share == 1 else step.lerp(joint_step, share))
     total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
