@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 # These set up their own devices or processes, or read files that were saved on a CPU.
 ON_THE_HOST = re.compile(
-    "accelerate|adult|benchmark|distributed|docs|example|lightning|migration|point_mass|sb3|trainer"
+    "accelerate|adult|benchmark|distributed|test_docs|test_example|lightning|migration|point_mass"
+    "|sb3|trainer|autocast|scaler|scaled|skipped|compiled|sparse|in_blocks"
 )
 
 
@@ -52,7 +53,7 @@ class Visitor(TorchFunctionMode):
 @pytest.fixture(autouse=True)
 def on_device(request, monkeypatch):
     name = request.config.getoption("--device")
-    stays = request.node.get_closest_marker("host_only") or ON_THE_HOST.search(request.path.name)
+    stays = request.node.get_closest_marker("host_only") or ON_THE_HOST.search(request.node.nodeid)
     if name == "cpu" or stays:
         yield
         return

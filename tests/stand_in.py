@@ -7,10 +7,11 @@ devices, and like Apple's MPS it can refuse float64. It counts the reads that wo
 from contextlib import ExitStack
 
 import numpy as np
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._mode_utils import no_dispatch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_flatten, tree_map_only
 
 DEVICE = torch.device("meta")
@@ -31,11 +32,29 @@ class Remote(torch.Tensor):
         tensor.numbers = data
         return tensor
 
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):
+        with no_dispatch():
+            torch.Tensor.data.__set__(self, other)
+        self.numbers = other.numbers
+
     def __repr__(self):
         return f"Remote({self.numbers})"
 
     def tolist(self):
         return self.detach().cpu().tolist()
+
+    def __reduce_ex__(self, protocol):
+        """It is saved as the host's tensor."""
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            return self.numbers.detach().requires_grad_(self.requires_grad).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo):
+        return memo.setdefault(id(self), self.detach().clone().requires_grad_(self.requires_grad))
 
     def untyped_storage(self):
         return self.numbers.untyped_storage()
@@ -87,6 +106,8 @@ class StandIn(ExitStack):
         return tree_map_only(torch.Tensor, lambda t: self.wrap(t, written) if stays else t, result)
 
     def wrap(self, data, written):
+        if data.is_sparse:
+            pytest.skip("The stand-in has no sparse tensors.")
         if data.dtype == torch.float64:
             if not self.float64:
                 raise TypeError("This device does not support float64.")
@@ -94,8 +115,7 @@ class StandIn(ExitStack):
         if (tensor := written.get(id(data))) is None:
             return Remote(data)
         if tensor.shape != data.shape:
-            with no_dispatch():
-                tensor.data = Remote(data)
+            tensor.data = Remote(data)
         return tensor
 
 

@@ -185,6 +185,7 @@ def descend(model, optimizer, data):
     ],
     ids=["Adam", "AdamW", "momentum", "SGD"],
 )
+@pytest.mark.filterwarnings("ignore:The checkpoint may be from Adam")
 def test_a_plain_checkpoint_seeds_a_constrained_run(plain, ours):
     model = network()
     original = descend(model, plain(model.parameters(), lr=0.03), batches(4))
@@ -229,6 +230,7 @@ def test_hooks_see_the_whole_checkpoint_and_the_loaded_optimizer():
     assert_same_weights(resumed.train(batches(3)).model, unbroken.train(batches(3)).model, 0)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="Optimizers take no names before then.")
 def test_parameter_names_are_saved_and_used_in_errors():
     model = network()
     checkpoint = descend(model, CGMAdam(model.named_parameters()), batches(1)).state_dict()

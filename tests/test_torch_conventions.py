@@ -312,7 +312,7 @@ def test_smoothed_gradients_do_not_move_a_frozen_parameter(mode):
 def test_a_parameter_that_only_the_constraint_uses_moves():
     weight, slack = (nn.Parameter(torch.ones(2, dtype=torch.float64)) for _ in range(2))
     twins = copy.deepcopy([weight, slack])
-    optimizer = paper_optimizer([("weight", weight), ("slack", slack)])
+    optimizer = paper_optimizer([weight, slack])
     optimizer.add_constraint(lambda: weight * slack, equals=0.0)
     weight.square().sum().backward()
     optimizer.step()
@@ -392,7 +392,7 @@ def overwriting_backend(graph, inputs):
     from torch._dynamo.backends.common import aot_autograd
 
     def backward_compiler(module, _):
-        donated = torch._guards.TracingContext.get().fw_metadata.bw_donated_idxs
+        donated = getattr(torch._guards.TracingContext.get().fw_metadata, "bw_donated_idxs", ())
 
         def run(*arguments):
             results = module(*arguments)
@@ -418,7 +418,7 @@ def test_a_compiled_model_whose_first_backward_pass_was_the_losss(compiled, mode
     model = compiled(network())
     outputs = model(batch(0)[0])
     outputs.sum().backward()
-    assert outputs.grad_fn._forward_cls.metadata.bw_donated_idxs
+    assert torch.__version__ < "2.6" or outputs.grad_fn._forward_cls.metadata.bw_donated_idxs
     # The smaller batch is compiled anew.
     data = [*batches(2), batch(2, size=5)]
     Run.exact(model, mode).train(data)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
+from numpy import ndarray
+from torch import Tensor
 
 from .._optimizer.constrained import Constrained
 from ._cost_ppo import CostPPO, CostRollout, select
@@ -16,8 +18,13 @@ from ._cost_ppo import CostPPO, CostRollout, select
 OBSERVATIONS = 5
 # The most ordinary steps that a rollout's restoring moves add up to. Clipping does not bound them.
 RESTORING_STEPS = 10
+# κ at the highest lr, before it is capped at 1. A rollout's steps all follow one measurement, so
+# the usual κ would let the margin fade while the policy still moves.
+GAIN = 3.0
 # Costs are seldom negative, so a wider margin than this share of the limit could not be reached.
-WIDEST_MARGIN = 0.5
+WIDEST_MARGIN = 0.7
+# The rate at which the surrogate's optimism is learned, per rollout.
+OPTIMISM_RATE = 0.3
 
 
 class ConstrainedPPO(CostPPO):
@@ -27,6 +34,9 @@ class ConstrainedPPO(CostPPO):
     each limit is the constraint
 
         measured cost + L · mean((ρ − 1) A) ≤ limit.
+
+    The steps fit the noise in A, so the next rollout measures more than this predicts. That
+    optimism is learned, and added in as a rollout's steps go by.
 
     Args:
         cost_limit: a number for `info["cost"]`, or a dict from `info` keys to limits.
@@ -45,6 +55,8 @@ class ConstrainedPPO(CostPPO):
     ) -> None:
         self.cost_limit, self.confidence = cost_limit, confidence
         self._rollout_steps = 0
+        self._optimism: Any = 0.0
+        self._predicted: ndarray | None = None
         super().__init__(policy, env, **ppo_arguments)
 
     def _setup_model(self) -> None:
@@ -57,7 +69,10 @@ class ConstrainedPPO(CostPPO):
     def _constrain(self, base: torch.optim.Optimizer, steps: int) -> None:
         """A rollout's noise lasts for all its `steps`, so the estimates remember that long."""
         restoring = min(RESTORING_STEPS / steps, 1.0)
-        optimizer = Constrained(base, active_set="all", restore_limit=restoring, distributed=False)
+        peak_lr = max(self.lr_schedule(left / 10) for left in range(11)) or 1.0
+        optimizer = Constrained(
+            base, alpha=GAIN / peak_lr, active_set="all", restore_limit=restoring, distributed=False
+        )
         for key in self._cost_keys:
             optimizer.add_constraint(
                 name=key, smoothing=math.exp(-1 / steps), confidence=self.confidence
@@ -74,13 +89,19 @@ class ConstrainedPPO(CostPPO):
             self._constrain(self._optimizer.base, self._count_updates())
         rollout, steps = self._assess_rollout(), itertools.count()
         period = math.ceil(self._rollout_steps / OBSERVATIONS)
+        if self._predicted is not None:
+            surprise = rollout.episode_cost - self._predicted
+            self._optimism += OPTIMISM_RATE * (surprise - self._optimism)
 
         def observe_if_due(*_: Any) -> None:
-            if next(steps) % period == 0:
-                self._observe(rollout)
+            if (step := next(steps)) % period == 0:
+                self._observe(rollout, step / self._rollout_steps)
 
         with self._optimizer.register_step_pre_hook(observe_if_due):
             super().train()
+        with torch.no_grad():
+            total = sum(count * change.cpu().numpy() for count, change in self._changes(rollout))
+        self._predicted = rollout.episode_cost + total / len(rollout.actions)
         metrics = self._optimizer.metrics()
         for key in self._cost_keys:
             self.logger.record(
@@ -88,15 +109,20 @@ class ConstrainedPPO(CostPPO):
             )
 
     @torch.enable_grad()
-    def _observe(self, rollout: CostRollout) -> None:
+    def _observe(self, rollout: CostRollout, progress: float) -> None:
         handles, metrics = self._optimizer.constraints, self._optimizer.metrics()
         for key, limit in self.cost_limits.items():
             too_wide = metrics.get(f"{key}/margin", 0.0) - WIDEST_MARGIN * max(limit, 0.0)
             handles[key].upper = limit + max(too_wide, 0.0)
+        levels = rollout.episode_cost + progress * self._optimism
+        for count, changes in self._changes(rollout):
+            for key, level, change in zip(self._cost_keys, levels.tolist(), changes):
+                handles[key].observe(level + change, weight=count)
+
+    def _changes(self, rollout: CostRollout) -> Iterator[tuple[int, Tensor]]:
+        """For each part of the rollout: its size, and each cost's change since it was collected."""
         for part in rollout.parts():
             observations, actions = select(rollout.observations, part), rollout.actions[part]
             log_probs = self.policy.evaluate_actions(observations, actions)[1]
-            ratios = (log_probs - rollout.log_probs[part]).exp()
-            changes = rollout.episode_length * (ratios - 1) @ rollout.advantages[part] / len(ratios)
-            for key, measured, change in zip(self._cost_keys, rollout.episode_cost, changes):
-                handles[key].observe(change + measured, weight=len(ratios))
+            moved = (log_probs - rollout.log_probs[part]).expm1()
+            yield len(moved), rollout.episode_length * moved @ rollout.advantages[part] / len(moved)
