@@ -93,9 +93,12 @@ class Jacobian:
     def _may_round(self, scratch: Tensor) -> bool:
         if scratch.dtype != torch.float32:
             return False
+        is_large = self.height * self.width > products.SMALL_ENTRIES
         if scratch.is_cpu:
-            return self.width >= products.PIECE_COLUMNS * (self.height + 1) and not self.sharded
-        return self.sharded or self.height * self.width > products.SMALL_ENTRIES
+            is_wide = self.width >= products.PIECE_COLUMNS * (self.height + 1)
+            return is_large and is_wide and not self.sharded
+        # Shards differ in width, and must all choose alike.
+        return is_large or self.sharded
 
     def _whole(self) -> list[Tensor] | None:
         """The blocks, if each has every column."""

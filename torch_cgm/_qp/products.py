@@ -24,16 +24,20 @@ def gram_of(
 ) -> Tensor:
     """[J P Jᵀ, J·vector], where J is the matrices one above the other."""
     count = sum(map(len, matrices))
-    gram, drift = (metric.new_zeros((_LANES, height, count), dtype=dtype) for height in (count, 1))
+    both = metric.new_zeros((_LANES, count + 1, count), dtype=dtype)
     with exact_products():
         for columns, piece in pieces(matrices, dtype, room):
-            if room is None or len(room) < piece.numel():
-                room = piece.new_empty(piece.numel())
-            for rows, scale, part in _lanes(piece, metric[columns], vector[columns].to(dtype)):
-                scaled = torch.mul(rows, scale, out=room[: rows.numel()].view(rows.shape))
-                drift[: len(rows)].baddbmm_(part, rows.mT)
-                gram[: len(rows)].baddbmm_(scaled, rows.mT)
-    return torch.cat([gram, drift], dim=1).sum(0).T
+            size = (count + 1) * piece.shape[1]
+            if room is None or len(room) < size:
+                room = piece.new_empty(size)
+            # The last row holds the metric and then the vector, as mixing dtypes is slow.
+            scaled = room[:size].view(count + 1, -1)
+            scale = metric[columns] if metric.dtype == dtype else scaled[-1].copy_(metric[columns])
+            torch.mul(piece, scale, out=scaled[:-1])
+            scaled[-1].copy_(vector[columns])
+            for left, right in _lanes(scaled, piece):
+                both[: len(left)].baddbmm_(left, right.mT)
+    return both.sum(0).T
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -75,13 +79,20 @@ def _lanes(matrix: Tensor, *vectors: Tensor) -> Iterator[list[Tensor]]:
 def pieces(
     matrices: list[Tensor], dtype: torch.dtype = torch.float64, room: Tensor | None = None
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Successive columns of the matrices, few enough to be copied cheaply, or to `room`."""
+    """Successive columns of the matrices, few enough for the cache or `room`, in reused memory."""
     count, width = sum(map(len, matrices)), matrices[0].shape[1]
     budget = _CPU_PIECE_BYTES if matrices[0].is_cpu else _ACCELERATOR_PIECE_BYTES
     if room is not None and len(matrices) == 1:
         budget = min(2 * budget, room.nbytes)
     size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, PIECE_COLUMNS)
+    is_whole = len(matrices) == 1 and matrices[0].dtype == dtype
+    buffer = matrices[0].new_empty(0 if is_whole else count * min(size, width), dtype=dtype)
     for start in range(0, width, size):
-        parts = matrices if width <= size else [m[:, start : start + size] for m in matrices]
-        piece = parts[0] if len(parts) == 1 else torch.cat(parts)
-        yield slice(start, start + size), piece.to(dtype)
+        columns = slice(start, start + size)
+        if is_whole:
+            yield columns, matrices[0][:, columns]
+            continue
+        piece = buffer[: count * min(size, width - start)].view(count, -1)
+        for rows, matrix in zip(piece.split([len(m) for m in matrices]), matrices):
+            rows.copy_(matrix[:, columns])
+        yield columns, piece
