@@ -4,13 +4,13 @@
     pip install --no-deps bullet-safety-gym==1.4.0 pybullet==3.2.7
     python -m benchmarks.safe_rl                       # run what is missing, then report and plot
     python -m benchmarks.safe_rl --methods cgm --rerun
+    python -m benchmarks.safe_rl --timing 20           # also compare the time that they take
 
 Each run is kept in `benchmarks/results/sb3_TASK.json`.
 """
 
 import argparse
 import importlib
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -26,10 +26,12 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from benchmarks.ppo_lagrangians import AdamLagrangianPPO, PIDLagrangianPPO
 from benchmarks.storage import RESULTS, load, store
+from benchmarks.timing import compare
 from torch_cgm.sb3 import ConstrainedPPO, CostFromFunction
 
 ENVIRONMENTS, ROLLOUT_STEPS = 8, 256
-SEEDS = [1, 2, 3]
+# Runs of ConstrainedPPO on the peers' seeds shaped its design, so it is reported on others.
+PEER_SEEDS, OUR_SEEDS = [1, 2, 3], [4, 5, 6]
 METHODS = {
     "cgm": ConstrainedPPO,
     "pid": PIDLagrangianPPO,
@@ -99,26 +101,36 @@ def evaluate(model: Any, env: VecNormalize, episodes: int) -> np.ndarray:
     return np.mean(ended, 0)
 
 
-def measure(task: Task, method: str, seed: int) -> dict[str, Any]:
+def build(task: Task, method: str, seed: int) -> Any:
     env = VecNormalize(make_vec_env(task.make, ENVIRONMENTS, seed=seed))
     options = {"n_steps": ROLLOUT_STEPS, "batch_size": 256, "seed": seed, "device": "cpu"}
-    model = METHODS[method](
+    return METHODS[method](
         "MlpPolicy", env, task.limit, learning_rate=lambda left: 1e-3 * max(left, 0), **options
     )
-    curve, start = Curve(), time.process_time()
-    model.learn(task.steps, callback=curve)
-    seconds = time.process_time() - start
+
+
+def time_ratio(task: Task, seconds: float) -> float:
+    """Ours over the PID Lagrangian's, for a rollout and its updates, taking turns."""
+    models = [build(task, method, 0) for method in ("cgm", "pid")]
+    for model in models:
+        model.lr_schedule = lambda _: 1e-3
+    return compare(*(partial(m.learn, 1, reset_num_timesteps=False) for m in models), seconds)[2]
+
+
+def measure(task: Task, method: str, seed: int) -> dict[str, Any]:
+    model = build(task, method, seed)
+    env = model.get_vec_normalize_env()
+    model.learn(task.steps, callback=(curve := Curve()))
     returns, costs = np.round(curve.points, 1).T.tolist()
     final_return, final_cost = evaluate(model, env, task.test_episodes).round(2).tolist()
     env.close()
-    figures = {"return": final_return, "cost": final_cost, "seconds": round(seconds, 1)}
-    return figures | {"returns": returns, "costs": costs}
+    return {"return": final_return, "cost": final_cost, "returns": returns, "costs": costs}
 
 
 def table(task: Task, results: dict[str, Any]) -> str:
     lines = [
-        "| Method | Return | Final cost, by seed | Mean excess cost | CPU s |",
-        "|---" * 5 + "|",
+        "| Method | Return | Final cost, by seed | Mean excess cost |",
+        "|---" * 4 + "|",
     ]
     for method in filter(results.__contains__, METHODS):
         runs = results[method].values()
@@ -129,7 +141,6 @@ def table(task: Task, results: dict[str, Any]) -> str:
             f"{np.mean(returns):.0f} ± {np.std(returns, ddof=len(returns) > 1):.0f}",
             ", ".join(f"{run['cost']:.1f}" for run in runs),
             f"{np.mean(excess):.2f}",
-            f"{np.mean([run['seconds'] for run in runs]):.0f}",
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
@@ -160,8 +171,9 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--rerun", action="store_true", help="replace the stored runs")
+    parser.add_argument("--timing", type=float, default=0, help="seconds to spend on timing")
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
@@ -169,12 +181,14 @@ def main(argv: list[str] | None = None) -> None:
     results = {}
     for name in arguments.tasks:
         path = arguments.results / f"sb3_{name}.json"
-        for seed in arguments.seeds:
-            for method in arguments.methods:
+        for method in arguments.methods:
+            for seed in arguments.seeds or (OUR_SEEDS if method == "cgm" else PEER_SEEDS):
                 if arguments.rerun or str(seed) not in load(path).get(method, {}):
                     store(path, method, seed, measure(TASKS[name], method, seed))
         results[name] = load(path)
         print(f"\n{name}\n\n{table(TASKS[name], results[name])}")
+        if arguments.timing:
+            print(f"\nTime, ours / PID: {time_ratio(TASKS[name], arguments.timing):.2f}")
     plot(results, arguments.output / "safe_rl_benchmark.png")
 
 

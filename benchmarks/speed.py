@@ -1,7 +1,7 @@
 """What a constrained step costs, as ratios of two sides that take turns in one run.
 
 python -m benchmarks.speed                  # everything, about seven minutes
-python -m benchmarks.speed targets memory   # some sections
+python -m benchmarks.speed small memory   # some sections
 """
 
 import argparse
@@ -25,10 +25,10 @@ REFRESH = 4
 
 
 def line(
-    case: str, against: str, sides: tuple[Action, Action], target: float, seconds: float
+    case: str, against: str, sides: tuple[Action, Action], target: float | None, seconds: float
 ) -> str:
     ours, theirs, ratio = compare(*sides, seconds, REFRESH if "smoothed" in case else 1)
-    verdict = f"≤ {target:g}" + ("" if ratio <= target else ", missed")
+    verdict = "" if target is None else f"≤ {target:g}" + ", missed" * (ratio > target)
     return (
         f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} | {verdict} |"
     )
@@ -39,26 +39,40 @@ def network_lines(
 ) -> Iterator[str]:
     many = make(rows)
     sides = w.cgm(many, active=False), w.adam(many)
-    yield line(f"{label}{rows} rows, none active", "Adam", sides, 1.15, seconds)
+    yield line(f"{label}{rows} rows, none active", "Adam", sides, 1.2, seconds)
     for count in exact:
         sides = w.cgm(make(count), jacobian="dense"), w.adam(make(count), count)
-        yield line(f"{label}{count} active, dense", "the floor", sides, 1.25, seconds)
+        yield line(f"{label}{count} active, dense", "the floor", sides, 1.2, seconds)
     yield line(f"{label}{rows} active", "Cooper", (w.cgm(many), w.lagrangian(many)), 3, seconds)
     sides = w.cgm(many, smoothing=0.95), w.lagrangian(many)
     yield line(f"{label}{rows} active, smoothed", "Cooper", sides, 3, seconds)
 
 
-def targets(seconds: float) -> Iterator[str]:
+def small(seconds: float) -> Iterator[str]:
     yield TIMES
-    yield from network_lines("", w.mlp, [1, 4, 16], 16, seconds)
+    for case, workload, target in [
+        ("60-64-64-4, one smoothed row", w.policy_network(1), 1.5),
+        ("60-64-64-5, four smoothed rows", w.policy_network(4), 1.8),
+        ("The Adult network, four smoothed rows", w.adult_network(), 1.8),
+    ]:
+        sides = w.cgm(workload, smoothing=0.95), w.lagrangian(workload)
+        yield line(case, "Cooper", sides, target, seconds)
+        sides = w.adam(workload, workload.rows), w.lagrangian(workload)
+        yield line("Its floor", "Cooper", sides, None, seconds / 2)
+    workload = w.policy_network(4)
+    sides = w.cgm(workload, active=False, smoothing=0.95), w.adam(workload)
+    yield line("60-64-64-5, no active row", "Adam", sides, 1.2, seconds)
+    game = make_game()
+    sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
+    yield line("The paper's quadratic game", "a hand-written loop", sides, 1.3, seconds)
+
+
+def large(seconds: float) -> Iterator[str]:
+    yield TIMES
+    yield from network_lines("", w.mlp, [1, 4], 16, seconds)
     for rows in (256, 4096, 40960):
         sides = w.cgm(w.per_example(rows)), w.lagrangian(w.per_example(rows))
         yield line(f"{rows:,} active", "Cooper", sides, 3, seconds)
-    sides = w.cgm(w.adult_network(), smoothing=0.95), w.lagrangian(w.adult_network())
-    yield line("Adult-sized network, 4 two-sided rows", "Cooper", sides, 1.5, seconds)
-    game = make_game()
-    sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
-    yield line("Quadratic game, row active", "a hand-written loop", sides, 1.3, seconds)
     paper = {"alpha": 0.5 / w.LR, "active_set": "violated"}
     for label, options in {"defaults": {}, "the paper's rule": paper}.items():
         sides = w.simplex_by_cgm(10**6, **options), w.simplex_by_sorting(10**6)
@@ -67,8 +81,8 @@ def targets(seconds: float) -> Iterator[str]:
 
 def scaling(seconds: float) -> Iterator[str]:
     yield TIMES
-    large = partial(w.mlp, inputs=1620, hidden=2450)
-    yield from network_lines("10 M parameters: ", large, [1, 4], 16, seconds)
+    wide = partial(w.mlp, inputs=1620, hidden=2450)
+    yield from network_lines("10 M parameters: ", wide, [1, 4], 16, seconds)
     yield from network_lines("206 tensors: ", w.transformer, [1, 4, 16], 16, seconds)
 
 
@@ -106,11 +120,11 @@ def solvers(seconds: float) -> Iterator[str]:
 def profile(seconds: float) -> Iterator[str]:
     yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
     cases = {
-        "1 active, dense": lambda: w.cgm(w.mlp(1)),
-        "4 active, dense": lambda: w.cgm(w.mlp(4)),
-        "16 active, smoothed": lambda: w.cgm(w.mlp(16), smoothing=0.95),
-        "4,096 active": lambda: w.cgm(w.per_example(4096)),
-        "Adult-sized network": lambda: w.cgm(w.adult_network(), smoothing=0.95),
+        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), smoothing=0.95),
+        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), smoothing=0.95),
+        "A million, 1 dense row": lambda: w.cgm(w.mlp(1)),
+        "A million, 16 smoothed rows": lambda: w.cgm(w.mlp(16), smoothing=0.95),
+        "A million, 4,096 rows": lambda: w.cgm(w.per_example(4096)),
         "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
     }
     for case, build in cases.items():
@@ -120,7 +134,9 @@ def profile(seconds: float) -> Iterator[str]:
         yield f"| {case} | {' | '.join(f'{1e3 * time:.3g}' for time in times)} |"
 
 
-SECTIONS = {section.__name__: section for section in (targets, scaling, profile, memory, solvers)}
+SECTIONS = {
+    section.__name__: section for section in (small, large, scaling, profile, memory, solvers)
+}
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -1,6 +1,7 @@
 """`ConstrainedPPO` in the real Stable-Baselines3."""
 
 import io
+import itertools
 import zipfile
 
 import gymnasium as gym
@@ -196,6 +197,21 @@ def test_a_far_limit_does_not_throw_the_policy_away(monkeypatch):
     limited = restoring_divergence()
     monkeypatch.setattr(_constrained_ppo, "RESTORING_STEPS", 1e9)
     assert limited < 0.1 < restoring_divergence()
+
+
+def test_optimism_is_not_offset_where_no_cost_is_left_to_cut():
+    env = CostFromFunction(Throttle(), lambda *_: 0.0)
+    model = ConstrainedPPO("MlpPolicy", env, 1.0, seed=0, confidence=None, **SMALL)
+    model._optimism = 5.0
+    assert logged(model, 32, "constraint/cost_multiplier") == [0]
+    assert model.policy.optimizer.constraints["cost"].upper == 6
+
+
+def test_a_cost_that_rises_unforeseen_is_learned_as_optimism():
+    calls = itertools.count()
+    env = CostFromFunction(Throttle(length=8), lambda *_: next(calls) // 32)
+    model = ConstrainedPPO("MlpPolicy", env, 1e6, learning_rate=1e-9, **SMALL).learn(12 * 32)
+    assert model._optimism == pytest.approx([8], rel=0.05)
 
 
 def test_noise_never_sets_an_aim_that_no_policy_could_reach():

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -22,7 +23,7 @@ RESTORING_STEPS = 10
 # the usual κ would let the margin fade while the policy still moves.
 GAIN = 3.0
 # Costs are seldom negative, so a wider margin than this share of the limit could not be reached.
-WIDEST_MARGIN = 0.7
+WIDEST_MARGIN = 0.6
 # The rate at which the surrogate's optimism is learned, per rollout.
 OPTIMISM_RATE = 0.3
 
@@ -111,9 +112,16 @@ class ConstrainedPPO(CostPPO):
     @torch.enable_grad()
     def _observe(self, rollout: CostRollout, progress: float) -> None:
         handles, metrics = self._optimizer.constraints, self._optimizer.metrics()
-        for key, limit in self.cost_limits.items():
-            too_wide = metrics.get(f"{key}/margin", 0.0) - WIDEST_MARGIN * max(limit, 0.0)
-            handles[key].upper = limit + max(too_wide, 0.0)
+        limits = self._limit_array()
+        margins = np.array([metrics.get(f"{key}/margin", 0.0) for key in self._cost_keys])
+        aims = limits - np.minimum(margins, WIDEST_MARGIN * limits.clip(min=0))
+        # Offsetting the optimism asks for a fall in cost. Where little cost is left none can come,
+        # which would confirm the optimism for good.
+        is_low = (rollout.episode_cost < aims) & (aims > 0)
+        missing = (1 - rollout.episode_cost / np.where(is_low, aims, 1.0)).clip(max=1) * is_low
+        bounds = aims + margins + missing * np.maximum(self._optimism, 0.0)
+        for key, bound in zip(self._cost_keys, bounds.tolist()):
+            handles[key].upper = bound
         levels = rollout.episode_cost + progress * self._optimism
         for count, changes in self._changes(rollout):
             for key, level, change in zip(self._cost_keys, levels.tolist(), changes):
