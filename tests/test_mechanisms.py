@@ -24,14 +24,18 @@ def ends_right(kind, optimizer, seed=0, **settings):
     assert curved.run(kind, seed, curved.OPTIMIZERS[optimizer], 400, **settings).is_right
 
 
-def test_an_estimate_averages_independent_noise():
+@pytest.mark.parametrize(("reuse", "power"), [(5, 1), (1, 3)], ids=["shared", "skewed"])
+def test_an_estimate_averages_its_noise(reuse, power):
     torch.manual_seed(0)
-    optimizer = CGM([x := parameter([0.0] * 50)], lr=0.0)
-    handle = optimizer.add_constraint(upper=100.0, smoothing=0.95)
-    for _ in range(80):
-        handle.observe(x + torch.randn(50))
-        step_along(optimizer, [x], np.ones(50))
-    assert handle.value.std() < 1.3 * math.sqrt(0.05 / 1.95)
+    optimizer = CGM([x := parameter([0.0] * 200)], lr=0.0)
+    handle = optimizer.add_constraint(upper=1e6, smoothing=0.95)
+    noise = torch.randn(60 // reuse, 200).abs().pow(power).repeat_interleave(reuse, 0).double()
+    for sample in noise:
+        handle.observe(x + sample)
+        step_along(optimizer, [x], np.ones(200))
+    weights = 0.95 ** torch.arange(len(noise)).flip(0).double()
+    plain = weights @ noise / weights.sum()
+    assert (handle.value - plain).abs().mean() < 0.02 * reuse * plain.std()
 
 
 def test_a_kinked_row_is_held_at_a_constant_lr():
@@ -218,7 +222,8 @@ SWITCHES = [
     ("MARGIN_SPAN", math.inf, test_the_margin_fades),
     ("STANDARD_ERRORS", 0.0, test_sampled.test_the_margin_allows_for_steps_that_share_their_noise),
     ("GRADIENT_MEMORY", 0.0, test_a_smoothed_row_is_not_thrown_by_one_batchs_gradient),
-    ("JUMP_FADING", 1e6, test_an_estimate_averages_independent_noise),
+    ("JUMP_FADING", 1e6, partial(test_an_estimate_averages_its_noise, 5, 1)),
+    ("LASTING_GAP", 0.0, partial(test_an_estimate_averages_its_noise, 1, 3)),
     ("CORRECTION_SPAN", 0.5, test_confidence.check_the_share_is_what_was_asked),
     ("ERROR_MEMORY", 1e3, test_confidence.check_the_share_is_what_was_asked),
     ("ALWAYS_DENSE", 0, partial(chosen_cost, 4, 2**20, 0, 4)),

@@ -90,9 +90,10 @@ class Estimate(NamedTuple):
             return self._replace(value=value, model_error=error * linearised, **both)
         jump = where(seen, abs(innovation - self.innovation), 0.0)
         peak_jump = xp.maximum(fading**constants.JUMP_FADING * self.peak_jump, jump)
-        # Noise arrives in jumps, also when steps share it. A gap wider than any jump has built up
-        # from the model's errors, and is closed at once.
-        lag = excess(innovation, -peak_jump, peak_jump)
+        # Noise arrives in jumps, also when steps share it. A lasting gap that is wider than any
+        # jump has built up from the model's errors, and is closed at once.
+        is_lasting = self.variance > constants.LASTING_GAP * self.step_variance
+        lag = excess(innovation, -peak_jump, peak_jump) * is_lasting
         return self._replace(
             value=value + (1 - rate) * lag,
             variance=self.variance + rate * (innovation * innovation - self.variance),

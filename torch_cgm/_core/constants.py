@@ -45,7 +45,10 @@ MODEL_ERROR_SPAN = 3.0
 MARGIN_SPAN = 25.0
 STANDARD_ERRORS = 2.0
 GRADIENT_MEMORY = 0.8
+# The peak jump of a row's noise fades at this share of the estimate's rate. A gap between estimate
+# and measurements is no noise if its mean square is this many times what its jumps explain.
 JUMP_FADING = 0.1
+LASTING_GAP = 3.0
 # Confidence: the spans over which corrections are summed, and the share of the run so far over
 # which that sum's size is averaged.
 CORRECTION_SPAN = 3.0
