@@ -61,16 +61,13 @@ class Linearisation(NamedTuple):
     touched: Touched | None
 
     @property
-    def has_free_rows(self) -> bool:
-        return any(self.models[state].history.route.is_free for state in self.rows.blocks)
-
-    @property
     def least_root(self) -> float:
         """A few weightings cannot solve a QP that a few very soft coordinates dominate.
 
         A `Simplex` rests on the solution only in the base optimizer's own metric.
         """
-        is_free = self.has_free_rows and all(state.kind == "box" for state in self.sets)
+        is_free = any(self.models[state].history.route.is_free for state in self.rows.blocks)
+        is_free = is_free and all(state.kind == "box" for state in self.sets)
         return constants.LEAST_ROOT if is_free else 0.0
 
     def split(self, stacked: ndarray) -> dict[RowState, ndarray]:

@@ -47,10 +47,7 @@ def solve_step(
     sizes = base.write_metric(params, rates.lrs, work, point.least_root)
 
     # The paper's inequalities, less the linear model's usual error, within the trust region.
-    scratch = (
-        None if point.has_free_rows else work.force.all
-    )  # Weightings are too alike for float32.
-    products = projection.products(u, metric, jacobian, scratch)
+    products = projection.products(u, metric, jacobian, scratch=work.force.all)
     bounds, scale = rows.bounds(rates, options, restoring), sizes()
     region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
     sets = update.set_limits(point, touched, restoring)
