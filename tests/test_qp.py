@@ -1,6 +1,5 @@
 """Every route through the QP over general rows, against cvxpy."""
 
-import sys
 from dataclasses import dataclass, replace
 from unittest import mock
 
@@ -114,8 +113,8 @@ def without_daqp():
 
 @pytest.fixture(scope="module")
 def qpth():
-    if sys.version_info >= (3, 13):
-        pytest.importorskip("qpth", reason="qpth needs NumPy 1, which has no wheel here.")
+    if np.lib.NumpyVersion(np.__version__) >= "2.0.0":
+        pytest.importorskip("qpth", reason="qpth needs NumPy 1.")
     return "qpth"
 
 
