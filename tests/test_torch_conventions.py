@@ -414,11 +414,12 @@ def compiled():
 
 
 @both_modes
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="No buffers are donated before then.")
 def test_a_compiled_model_whose_first_backward_pass_was_the_losss(compiled, mode):
     model = compiled(network())
     outputs = model(batch(0)[0])
     outputs.sum().backward()
-    assert torch.__version__ < "2.6" or outputs.grad_fn._forward_cls.metadata.bw_donated_idxs
+    assert outputs.grad_fn._forward_cls.metadata.bw_donated_idxs
     # The smaller batch is compiled anew.
     data = [*batches(2), batch(2, size=5)]
     Run.exact(model, mode).train(data)
