@@ -3,10 +3,11 @@
 A method takes a `Problem` and its own settings. It returns the primal optimizer, and a function
 that takes one training step on a `Batch`.
 
-Every peer is Cooper's own code around the same Adam. Multipliers move before the weights
+Every peer but `by_hand` is Cooper's own code around the same Adam. Its multipliers move first
 (`AlternatingDualPrimalOptimizer`), which costs no extra forward pass and spares them a step's lag.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -14,7 +15,7 @@ import cooper
 import torch
 
 from benchmarks.problem import Batch, Problem
-from torch_cgm import CGMAdam
+from torch_cgm import CGM, CGMAdam
 
 Trainer = tuple[torch.optim.Optimizer, Callable[[Batch], None]]
 
@@ -64,6 +65,12 @@ class BoundedRows(cooper.ConstrainedMinimizationProblem):
         return cooper.CMPState(loss=batch.loss, observed_constraints={self.constraint: state})
 
 
+def _base(problem: Problem) -> torch.optim.Optimizer:
+    if problem.momentum is None:
+        return torch.optim.Adam(problem.params, problem.lr, problem.betas)
+    return torch.optim.SGD(problem.params, problem.lr, problem.momentum)
+
+
 def _cooper(
     problem: Problem,
     formulation: type,
@@ -73,7 +80,7 @@ def _cooper(
 ) -> Trainer:
     """`tighten` moves every bound inward by that much."""
     rows = BoundedRows(problem, formulation, coefficient, tighten)
-    primal = torch.optim.Adam(problem.params, lr=problem.lr, betas=problem.betas)
+    primal = _base(problem)
     if make_dual is None:
         roller = cooper.optim.UnconstrainedOptimizer(cmp=rows, primal_optimizers=primal)
     else:
@@ -113,9 +120,27 @@ def penalty(problem: Problem, *, weight: float, **options: float) -> Trainer:
     return _cooper(problem, cooper.formulations.QuadraticPenalty, None, weight, **options)
 
 
+def by_hand(problem: Problem, *, rate: float, weight: float = 0.0, tighten: float = 0.0) -> Trainer:
+    """The multiplier that GAN papers write out, for one equality or upper bound."""
+    optimizer, bound, multiplier = _base(problem), problem.upper - tighten, 0.0
+    least = -math.inf if problem.lower == problem.upper else 0.0
+
+    def update(batch: Batch) -> None:
+        nonlocal multiplier
+        excess = batch.values.sum() - bound
+        optimizer.zero_grad()
+        (batch.loss + multiplier * excess + weight / 2 * excess.clamp(min=least) ** 2).backward()
+        optimizer.step()
+        multiplier = max(multiplier + rate * excess.item(), least)
+
+    return optimizer, update
+
+
 def cgm(problem: Problem) -> Trainer:
-    """`CGMAdam` on its defaults."""
-    optimizer, whole = CGMAdam(problem.params, problem.lr, problem.betas), problem.whole()
+    """`CGMAdam` or `CGM` on its defaults."""
+    whole, optimizer = problem.whole(), CGMAdam(problem.params, problem.lr, problem.betas)
+    if problem.momentum is not None:
+        optimizer = CGM(problem.params, problem.lr, momentum=problem.momentum)
     constraint = optimizer.add_constraint(
         lower=problem.lower,
         upper=problem.upper,
@@ -132,4 +157,4 @@ def cgm(problem: Problem) -> Trainer:
     return optimizer, update
 
 
-METHODS = {method.__name__: method for method in (lagrangian, augmented, nupi, penalty, cgm)}
+METHODS = {each.__name__: each for each in (lagrangian, augmented, nupi, penalty, by_hand, cgm)}

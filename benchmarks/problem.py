@@ -13,6 +13,8 @@ class Batch(NamedTuple):
     surrogate: Tensor | None = None
     mask: Tensor | None = None
     index: Tensor | None = None
+    modes: int | None = None
+    """For a GAN, how many of the data's modes its samples cover."""
 
 
 @dataclass
@@ -24,6 +26,10 @@ class Problem:
     upper: float | None
     lr: float
     sample: Callable[[], Batch] | None = None
-    smoothing: float = 0.0
+    smoothing: float | str = 0.0
     steps: int = 1000
     betas: tuple[float, float] = (0.9, 0.999)
+    decays: bool = True
+    """If not, lr is constant, and the run is scored by the mean of its last quarter."""
+    momentum: float | None = None
+    """If given, every method steps by SGD in place of Adam."""

@@ -12,6 +12,7 @@ import argparse
 import math
 import time
 from pathlib import Path
+from statistics import fmean
 
 import torch
 
@@ -25,31 +26,36 @@ from benchmarks.storage import RESULTS, Run, load, store
 MEASUREMENTS = 20
 
 
-def assess(problem: Problem) -> tuple[float, float]:
+def assess(problem: Problem) -> tuple[float, float, float]:
     whole = problem.whole()
     violation = (whole.values - whole.values.clamp(problem.lower, problem.upper)).abs().max()
-    return whole.loss.item(), violation.item()
+    return whole.loss.item(), violation.item(), whole.modes or 0
 
 
-def train(task: Task, setting: str, seed: int) -> Run:
+def train(task: Task, setting: str, seed: int, smoothing: float | str | None = None) -> Run:
     """With lr falling linearly to zero. Measuring the model is left out of the time."""
     torch.manual_seed(seed)
     problem, (method, options) = task.make(), parse(setting)
+    if smoothing and problem.smoothing:
+        problem.smoothing = smoothing
     optimizer, update = METHODS[method](problem, **options)
     seconds, points = 0.0, []
     for steps in torch.arange(problem.steps).tensor_split(MEASUREMENTS):
         start = time.perf_counter()
         for step in steps.tolist():
-            optimizer.param_groups[0]["lr"] = problem.lr * (1 - step / problem.steps)
+            done = step / problem.steps * problem.decays
+            optimizer.param_groups[0]["lr"] = problem.lr * (1 - done)
             update((problem.sample or problem.whole)())
         seconds += time.perf_counter() - start
         points.append([x if math.isfinite(x) else math.inf for x in assess(problem)])
-    objectives, violations = zip(*points)
+    if not problem.decays:
+        points[-1] = map(fmean, zip(*points[-MEASUREMENTS // 4 :]))
+    objectives, violations, modes = zip(*points)
     return {
         "seconds": round(seconds, 2),
         "objectives": [float(f"{x:.5g}") for x in objectives],
         "violations": [float(f"{x:.2g}") for x in violations],
-    }
+    } | ({"modes": modes[-1]} if any(modes) else {})
 
 
 def tightened(problem: Problem, setting: str, violation: float) -> list[str]:

@@ -1,9 +1,11 @@
 """The tasks of `benchmarks.quality`, and the settings that the peers search on each."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
+from benchmarks import gan_problems as gans
 from benchmarks import many_rows_problems as many
 from benchmarks import sampled_problems as sampled
 from benchmarks.point_mass import point_mass
@@ -50,6 +52,10 @@ def augmented(weight: float, boost: float = 1.0) -> list[str]:
     ]
 
 
+def by_hand(rate: float, weight: float) -> list[str]:
+    return grid("by_hand", rate=[rate / 3, rate, 3 * rate, 10 * rate], weight=[rate, weight])
+
+
 TASKS = {
     "fairness": Task(sampled.parity, 0.003, every_peer(0.03, 0.3, 0.9, 6)),
     "gan": Task(sampled.class_shares, 0.004, every_peer(0.1, 10, 0.9, 30)),
@@ -62,4 +68,14 @@ TASKS = {
     "dictionary": Task(many.unit_dictionary, 0.005, augmented(3)),
     "each_example": Task(many.example_losses, 0.03, augmented(10, boost=5)),
     "groups": Task(many.fair_groups, 0.003, augmented(0.3)),
+    "fisher": Task(partial(gans.fisher, gans.USUAL_BETAS), 0.15, by_hand(0.01, 0.3)),
+    "fisher_0": Task(partial(gans.fisher, gans.SHORT_BETAS), 0.15, by_hand(0.01, 0.3)),
+    "sobolev": Task(partial(gans.sobolev, gans.USUAL_BETAS), 0.15, by_hand(0.01, 0.3)),
+    "sobolev_0": Task(partial(gans.sobolev, gans.SHORT_BETAS), 0.15, by_hand(0.01, 0.3)),
+    "bottleneck": Task(partial(gans.bottleneck, gans.USUAL_BETAS), 0.015, by_hand(0.01, 1)),
+    "bottleneck_0": Task(partial(gans.bottleneck, gans.SHORT_BETAS), 0.015, by_hand(0.01, 1)),
+    "wgan": Task(gans.slope_bound, 0.1, by_hand(0.01, 1)),
+    "codec": Task(sampled.bit_rate, 0.2, by_hand(3e-5, 0.003)),
+    "information": Task(sampled.information_bound, 0.05, by_hand(3e-4, 0.03)),
+    "vae_sgd": Task(partial(sampled.reconstruction, momentum=0.9), 0.015, by_hand(0.003, 1)),
 }

@@ -1,10 +1,10 @@
 """Networks under a few constraints that are measured on minibatches."""
 
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits, softplus
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, softplus
 
 from benchmarks.problem import Batch, Problem
 from examples import adult, fairness, gan
@@ -68,7 +68,7 @@ def class_shares() -> Problem:
     return Problem(params, whole, gan.MIN_SHARE, None, 5e-3, sample, 0.95, gan.STEPS, gan.BETAS)
 
 
-def reconstruction() -> Problem:
+def reconstruction(momentum: float | None = None) -> Problem:
     """A VAE on digits minimises its KL term, under a bound on the squared error."""
     images = _digits().images
     encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32))
@@ -86,6 +86,41 @@ def reconstruction() -> Problem:
         return measure(images[torch.randint(len(images), (64,))], torch.randn(64, 16))
 
     params = [*encoder.parameters(), *decoder.parameters()]
-    return Problem(
-        params, lambda: measure(everything, fixed_noise), None, 1.5, 3e-3, sample, 0.95, 1500
-    )
+    whole = partial(measure, everything, fixed_noise)
+    return Problem(params, whole, None, 1.5, 3e-3, sample, 0.95, 1500, momentum=momentum)
+
+
+def bit_rate() -> Problem:
+    """A codec for digits minimises its squared error at 12 bits an image, from a start at 30."""
+    images, spreads = _digits().images, torch.zeros(12, requires_grad=True)
+    encoder = nn.Sequential(nn.Linear(64, 96), nn.ReLU(), nn.Linear(96, 12))
+    decoder = nn.Sequential(nn.Linear(12, 96), nn.ReLU(), nn.Linear(96, 64))
+
+    def measure(batch: Tensor) -> Batch:
+        # Uniform noise stands in for rounding, and each symbol has a logistic prior.
+        symbols = 5 * encoder(batch) + torch.rand(len(batch), 12) - 0.5
+        edges = (torch.tensor([0.5, -0.5])[:, None, None] - symbols.abs()) / spreads.exp()
+        chances = edges[0].sigmoid() - edges[1].sigmoid() + 1e-9
+        error = (decoder(symbols / 5) - batch).square().sum(1).mean()
+        return Batch(error, -chances.log2().sum(1).mean().reshape(1))
+
+    params, whole = [*encoder.parameters(), *decoder.parameters(), spreads], images.repeat(4, 1)
+    sampling = lambda: measure(images[torch.randint(len(images), (64,))]), 0.95, 1500  # noqa: E731
+    return Problem(params, partial(measure, whole), None, 12.0, 5e-3, *sampling)
+
+
+def information_bound() -> Problem:
+    """A classifier of digits whose code carries at most three nats about its input."""
+    images, labels, _ = _digits()
+    encoder = nn.Sequential(nn.Linear(64, 96), nn.ReLU(), nn.Linear(96, 16))
+    head = nn.Linear(8, 10)
+
+    def measure(rows: Tensor) -> Batch:
+        mean, log_variance = encoder(images[rows]).chunk(2, dim=1)
+        nats = (mean.square() + log_variance.expm1() - log_variance).sum(1).mean() / 2
+        logits = head(mean + (log_variance / 2).exp() * torch.randn_like(mean))
+        return Batch(cross_entropy(logits, labels[rows]), nats.reshape(1))
+
+    params, rows = [*encoder.parameters(), *head.parameters()], torch.arange(len(images)).repeat(8)
+    sampling = lambda: measure(torch.randint(len(images), (64,))), 0.95  # noqa: E731
+    return Problem(params, partial(measure, rows), None, 3.0, 5e-3, *sampling)

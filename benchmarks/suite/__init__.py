@@ -1,0 +1,1 @@
+"""Whole trainings on defaults, each against an exact answer or a tuned peer's stored result."""

@@ -1,0 +1,122 @@
+"""The suite's tasks, and what each is judged against."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import curved, quality, quality_tasks, tabular_mdp
+from benchmarks import start_problems as starts
+from benchmarks.curved_problems import KINDS
+from benchmarks.quality_report import best_peer
+from benchmarks.storage import RESULTS, load
+from torch_cgm import CGM, CGMAdam
+
+Smoothing = float | str
+
+
+class Ending(NamedTuple):
+    """Beside an exact answer, the objective is the excess over it, as a share."""
+
+    objective: float
+    violation: float
+    mean_violation: float | None = None
+    modes: float | None = None
+
+
+class Task(NamedTuple):
+    cases: Sequence[Callable[[int, Smoothing], Ending]]
+    tolerance: float
+    """A run is feasible if its violation is no larger."""
+    slack: float
+    """How far the objective may be behind the reference's, as a share."""
+    seeds: int
+    """The most that it is run on. Exact tasks differ little by seed."""
+    peer: Callable[[], Ending] | None = None
+
+
+def _ending(runs: list[dict]) -> Ending:
+    return Ending(
+        fmean(run["objectives"][-1] for run in runs),
+        fmean(run["violations"][-1] for run in runs),
+        fmean(fmean(run["violations"]) for run in runs),
+        fmean(run.get("modes", 0) for run in runs) if any("modes" in run for run in runs) else None,
+    )
+
+
+def _beside_peer(name: str, slack: float = 0.05, seeds: int = 5) -> Task:
+    task = quality_tasks.TASKS[name]
+
+    def run(seed: int, smoothing: Smoothing) -> Ending:
+        return _ending([quality.train(task, "cgm", seed, smoothing)])
+
+    def peer() -> Ending:
+        return _ending(best_peer(task, load(RESULTS / f"{name}.json")).runs)
+
+    return Task([run], task.tolerance, slack, seeds, peer)
+
+
+def _start(*makers: Callable, seeds: int = 5, tolerance: float = 1e-3) -> Task:
+    def run(make: Callable, seed: int, _: Smoothing) -> Ending:
+        return Ending(*starts.train(make(np.random.default_rng(seed))))
+
+    return Task([partial(run, make) for make in makers], tolerance, 0.02, seeds)
+
+
+def _curved(kinds: list[str], optimizer: str, decay: bool) -> Task:
+    def run(kind: str, seed: int, _: Smoothing) -> Ending:
+        ending = curved.run(kind, seed, curved.OPTIMIZERS[optimizer], 600, decay)
+        return Ending(ending.gap, ending.violation)
+
+    return Task([partial(run, kind) for kind in kinds], curved.MOST_VIOLATION, curved.MOST_GAP, 1)
+
+
+def _tabular(seed: int, smoothing: Smoothing) -> Ending:
+    mdp = tabular_mdp.RandomMDP(seed)
+    limit = tabular_mdp.halfway_limit(mdp)
+    achieved, cost = tabular_mdp.train(mdp, limit, seed, smoothing)
+    optimum, _ = mdp.totals(mdp.best_occupancy(mdp.reward, limit))
+    return Ending(1 - achieved / optimum, max(cost / limit - 1, 0.0))
+
+
+def _curved_family(prefix: str, kinds: list[str]) -> dict[str, Task]:
+    labels = dict(zip(("adam", "sgd", "momentum"), curved.OPTIMIZERS))
+    return {
+        f"{prefix}_{label}{'' if decay else '_constant'}": _curved(kinds, optimizer, decay)
+        for decay in (True, False)
+        for label, optimizer in labels.items()
+    }
+
+
+_ASIDE_KINDS = list(KINDS)[1::3]
+DESIGN = {
+    **{name: _beside_peer(name, 0.1) for name in ("fisher", "sobolev_0", "bottleneck", "wgan")},
+    **{
+        name: _beside_peer(name)
+        for name in ("fairness", "groups", "point_mass", "vae", "vae_sgd", "codec")
+    },
+    "tabular": Task([_tabular], 0.02, 0.03, 5),
+    "pinn": _beside_peer("pinn", slack=1.0),
+    **{name: _beside_peer(name, seeds=2) for name in ("svm", "signal", "each_example")},
+    "linear_arm_10": _start(partial(starts.trajectory, intervals=10, gravity=0)),
+    "linear_arm_100": _start(partial(starts.trajectory, intervals=100, gravity=0), seeds=2),
+    "added_concave": _start(starts.concave_after_fit),
+    "added_sparse": _start(starts.sparse_after_fit),
+    "rare_adam": _start(partial(starts.rare_volume, make_optimizer=partial(CGMAdam, lr=0.02))),
+    "rare_sgd": _start(partial(starts.rare_volume, make_optimizer=partial(CGM, lr=0.03))),
+    "far_demand": _start(starts.far_demand),
+    **_curved_family("curved", [kind for kind in KINDS if kind not in _ASIDE_KINDS]),
+}
+SET_ASIDE = {
+    **{name: _beside_peer(name, 0.1) for name in ("fisher_0", "sobolev", "bottleneck_0", "gan")},
+    "information": _beside_peer("information"),
+    **{name: _beside_peer(name, seeds=2) for name in ("monotone", "dictionary")},
+    "pendulum_10": _start(partial(starts.trajectory, intervals=10, gravity=3)),
+    "pendulum_100": _start(partial(starts.trajectory, intervals=100, gravity=3), seeds=2),
+    "added_parity": _start(starts.parity_after_fit),
+    **_curved_family("kinked", _ASIDE_KINDS),
+}
+"""The step was designed without running these."""
+TASKS = DESIGN | SET_ASIDE
