@@ -53,7 +53,7 @@ def augmented(weight: float, boost: float = 1.0) -> list[str]:
 
 
 def by_hand(rate: float, weight: float) -> list[str]:
-    return grid("by_hand", rate=[rate / 3, rate, 3 * rate, 10 * rate], weight=[rate, weight])
+    return grid("by_hand", rate=[rate * x for x in (1 / 3, 1, 3, 10, 30)], weight=[rate, weight])
 
 
 TASKS = {
