@@ -37,7 +37,7 @@ def parity() -> Problem:
         )
 
     bounds = -fairness.MAX_GAP, fairness.MAX_GAP
-    sampling = lambda: measure(next(batches)), 0.95, fairness.STEPS  # noqa: E731
+    sampling = lambda: measure(next(batches)), "auto", fairness.STEPS  # noqa: E731
     return Problem([*model.parameters()], lambda: measure(people), *bounds, 3e-3, *sampling)
 
 
@@ -65,7 +65,7 @@ def class_shares() -> Problem:
         return Batch(distance, gan.class_shares(digits.judge(samples)))
 
     params = [*generator.parameters()]
-    return Problem(params, whole, gan.MIN_SHARE, None, 5e-3, sample, 0.95, gan.STEPS, gan.BETAS)
+    return Problem(params, whole, gan.MIN_SHARE, None, 5e-3, sample, "auto", gan.STEPS, gan.BETAS)
 
 
 def reconstruction(momentum: float | None = None) -> Problem:
@@ -87,7 +87,7 @@ def reconstruction(momentum: float | None = None) -> Problem:
 
     params = [*encoder.parameters(), *decoder.parameters()]
     whole = partial(measure, everything, fixed_noise)
-    return Problem(params, whole, None, 1.5, 3e-3, sample, 0.95, 1500, momentum=momentum)
+    return Problem(params, whole, None, 1.5, 3e-3, sample, "auto", 1500, momentum=momentum)
 
 
 def bit_rate() -> Problem:
@@ -105,7 +105,7 @@ def bit_rate() -> Problem:
         return Batch(error, -chances.log2().sum(1).mean().reshape(1))
 
     params, whole = [*encoder.parameters(), *decoder.parameters(), spreads], images.repeat(4, 1)
-    sampling = lambda: measure(images[torch.randint(len(images), (64,))]), 0.95, 1500  # noqa: E731
+    sampling = lambda: measure(images[torch.randint(len(images), (64,))]), "auto", 1500  # noqa: E731
     return Problem(params, partial(measure, whole), None, 12.0, 5e-3, *sampling)
 
 
@@ -122,5 +122,5 @@ def information_bound() -> Problem:
         return Batch(cross_entropy(logits, labels[rows]), nats.reshape(1))
 
     params, rows = [*encoder.parameters(), *head.parameters()], torch.arange(len(images)).repeat(8)
-    sampling = lambda: measure(torch.randint(len(images), (64,))), 0.95  # noqa: E731
+    sampling = lambda: measure(torch.randint(len(images), (64,))), "auto"  # noqa: E731
     return Problem(params, partial(measure, rows), None, 3.0, 5e-3, *sampling)

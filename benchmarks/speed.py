@@ -44,7 +44,7 @@ def network_lines(
         sides = w.cgm(make(count), jacobian="dense"), w.adam(make(count), count)
         yield line(f"{label}{count} active, dense", "the floor", sides, 1.2, seconds)
     yield line(f"{label}{rows} active", "Cooper", (w.cgm(many), w.lagrangian(many)), 3, seconds)
-    sides = w.cgm(many, smoothing=0.95), w.lagrangian(many)
+    sides = w.cgm(many, smoothing="auto"), w.lagrangian(many)
     yield line(f"{label}{rows} active, smoothed", "Cooper", sides, 3, seconds)
 
 
@@ -55,12 +55,12 @@ def small(seconds: float) -> Iterator[str]:
         ("60-64-64-5, four smoothed rows", w.policy_network(4), 1.8),
         ("The Adult network, four smoothed rows", w.adult_network(), 1.8),
     ]:
-        sides = w.cgm(workload, smoothing=0.95), w.lagrangian(workload)
+        sides = w.cgm(workload, smoothing="auto"), w.lagrangian(workload)
         yield line(case, "Cooper", sides, target, seconds)
         sides = w.adam(workload, workload.rows), w.lagrangian(workload)
         yield line("Its floor", "Cooper", sides, None, seconds / 2)
     workload = w.policy_network(4)
-    sides = w.cgm(workload, active=False, smoothing=0.95), w.adam(workload)
+    sides = w.cgm(workload, active=False, smoothing="auto"), w.adam(workload)
     yield line("60-64-64-5, no active row", "Adam", sides, 1.2, seconds)
     game = make_game()
     sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
@@ -90,10 +90,10 @@ def memory(seconds: float) -> Iterator[str]:
     yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak |\n|---|---|---|"
     for workload in (*map(w.mlp, (1, 4, 16)), *map(w.per_example, (4096, 40960))):
         base = peak_bytes(partial(w.adam, workload))
-        for smoothing in (0.0, 0.95):
+        for smoothing in (0.0, "auto"):
             peak = peak_bytes(partial(w.cgm, workload, smoothing=smoothing))
             copies = (peak - base) / workload.parameter_bytes()
-            yield f"| {workload.rows:,} | {smoothing:g} | {copies:.1f} |"
+            yield f"| {workload.rows:,} | {smoothing} | {copies:.1f} |"
 
 
 def solvers(seconds: float) -> Iterator[str]:
@@ -120,10 +120,10 @@ def solvers(seconds: float) -> Iterator[str]:
 def profile(seconds: float) -> Iterator[str]:
     yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
     cases = {
-        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), smoothing=0.95),
-        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), smoothing=0.95),
+        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), smoothing="auto"),
+        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), smoothing="auto"),
         "A million, 1 dense row": lambda: w.cgm(w.mlp(1)),
-        "A million, 16 smoothed rows": lambda: w.cgm(w.mlp(16), smoothing=0.95),
+        "A million, 16 smoothed rows": lambda: w.cgm(w.mlp(16), smoothing="auto"),
         "A million, 4,096 rows": lambda: w.cgm(w.per_example(4096)),
         "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
     }

@@ -26,6 +26,8 @@ class Problem:
     steps: int = 1000
     free_steps: int = 0
     """Taken on the same optimizer before the constraint is added."""
+    first_bounds: dict[str, Any] | None = None
+    """If given, those steps are constrained too, by these."""
     observed_every: int = 1
 
 
@@ -39,9 +41,16 @@ def train(problem: Problem) -> tuple[float, float]:
         problem.loss(x).backward()
         optimizer.step()
 
+    first = problem.first_bounds
+    handle = first and optimizer.add_constraint(**first)
     for _ in range(problem.free_steps):
+        if first:
+            handle.observe(problem.rows(x))
         descend()
-    handle = optimizer.add_constraint(**problem.bounds)
+    if first:
+        handle.set_bounds(**problem.bounds)
+    else:
+        handle = optimizer.add_constraint(**problem.bounds)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, problem.steps)
     for step in range(problem.steps):
         if step % problem.observed_every == 0:
@@ -149,6 +158,14 @@ def sparse_after_fit(rng: np.random.Generator) -> Problem:
         partial(CGMAdam, lr=0.02),
         free_steps=3000,
     )
+
+
+def lifted_budget(rng: np.random.Generator) -> Problem:
+    """A model has converged on a budget, which is then raised out of its way."""
+    goal = torch.tensor(rng.uniform(1, 2, size=10)).float()
+    given = lambda x: 1 + (x - goal).square().sum(), torch.sum, {"upper": 1e6}, 1.0  # noqa: E731
+    make = partial(CGMAdam, lr=0.02, betas=(0.9, 0.95))
+    return Problem(torch.zeros(10), *given, make, 400, 600, {"upper": 3.0})
 
 
 def rare_volume(rng: np.random.Generator, make_optimizer: Callable[..., Any]) -> Problem:

@@ -60,7 +60,7 @@ class RandomMDP:
         return torch.tensor(totals), torch.tensor(np.stack(scores))
 
 
-def train(mdp, limit, seed, smoothing=0.95):
+def train(mdp, limit, seed, smoothing="auto"):
     """REINFORCE on a softmax policy. Returns the last policy's exact return and cost."""
     rng = np.random.default_rng(seed)
     logits = torch.zeros(STATES, ACTIONS, dtype=torch.float64, requires_grad=True)

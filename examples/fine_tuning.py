@@ -30,8 +30,7 @@ class BoundedKLTrainer(Trainer):
     def create_optimizer(self, *arguments: Any) -> torch.optim.Optimizer:
         if self.optimizer is None:
             self.optimizer = Constrained(super().create_optimizer(*arguments))
-            # A divergence curves upward and has little noise, so a short memory suits it.
-            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing=0.5, name="kl")
+            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing="auto", name="kl")
         return self.optimizer
 
     def divergence(self, logits: torch.Tensor, inputs: dict[str, torch.Tensor]) -> torch.Tensor:

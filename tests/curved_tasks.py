@@ -1,45 +1,11 @@
 """Small networks under curved or kinked constraints. Each task trains, and gives its figures."""
 
-import math
-
 import torch
 from sklearn.datasets import load_digits
 from support import descend
 from torch import nn
 
 from torch_cgm import CGMAdam
-
-
-def laplace(constrain, steps, seed=0, lr=3e-3):
-    """Laplace's equation on a square. Gives the relative error and the boundary's MSE."""
-    torch.manual_seed(seed)
-    net = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
-    along = torch.linspace(0, 1, 21)[:-1]
-    zero, one = torch.zeros(20), torch.ones(20)
-    edge = torch.stack(
-        [torch.cat([along, one, 1 - along, zero]), torch.cat([zero, along, one, 1 - along])], 1
-    )
-    inner = torch.rand(100, 2, requires_grad=True)
-
-    def misfit(points):
-        exact = (
-            (math.pi * points[:, 0]).sin() * (math.pi * points[:, 1]).sinh() / math.sinh(math.pi)
-        )
-        return net(points)[:, 0] - exact
-
-    def laplacian():
-        def slope(values):
-            return torch.autograd.grad(values.sum(), inner, create_graph=True)[0]
-
-        first = slope(net(inner))
-        return sum(slope(first[:, axis])[:, axis] for axis in range(2))
-
-    optimizer = CGMAdam(net.parameters(), lr=lr)
-    constrain(optimizer, lambda: misfit(edge))
-    descend(optimizer, lambda: laplacian().square().mean(), steps)
-    return misfit(torch.rand(2000, 2)).square().mean().sqrt().item() / 0.28, misfit(
-        edge
-    ).square().mean().item()
 
 
 def autoencoder(make_optimizer, bound, steps, seed=0):

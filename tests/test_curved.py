@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from curved_tasks import autoencoder, laplace
+from curved_tasks import autoencoder
 from scipy.optimize import linear_sum_assignment
 from support import both_dtypes, descend, parameter
 
 from benchmarks import curved
 from benchmarks.curved_problems import KINDS
+from benchmarks.dependent_problems import laplace
 from torch_cgm import CGM, Box, CGMAdam, Simplex
 
 

@@ -8,6 +8,7 @@ from matplotlib.image import imread
 
 from examples import (
     breast_cancer,
+    fisher_gan,
     paper_2d,
     paper_quadratic_game,
     paper_simplex_game,
@@ -47,6 +48,13 @@ def test_parity_holds_on_held_out_people(run_quickly):
     ((free, held),) = (run.values() for run in run_quickly(parity))
     assert held.gap - held.interval <= parity.MAX_GAP < free.gap - 5 * free.interval
     assert held.accuracy > free.accuracy - 0.03
+
+
+def test_fisher_gan(run_quickly, monkeypatch):
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    by_hand, ours = run_quickly(fisher_gan).values()
+    assert ours["frechet"] < 1.2 * by_hand["frechet"] and ours["rarest"] > 0.02
+    assert ours["trace"][100:].mean() == pytest.approx(1, abs=0.1)
 
 
 def test_paper_2d(run_quickly):

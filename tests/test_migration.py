@@ -48,7 +48,8 @@ def test_a_checkpoint_carries_on_without_a_jolt(path, mode):
     ours = torch.stack([start, *(flat(run.train([pair]).model) for pair in following)])
     theirs = torch.cat([start[None], saved["path"]])
     longest = theirs.diff(dim=0).norm(dim=1).max()
-    assert (ours[1] - theirs[1]).norm() <= 0.35 * longest
+    # Earlier releases aimed a smoothed row with another margin, so the paths part a little at once.
+    assert (ours[1] - theirs[1]).norm() <= 0.45 * longest
     assert ours.diff(dim=0).norm(dim=1).max() <= 1.5 * longest
 
 

@@ -266,7 +266,8 @@ def test_on_defaults_training_goes_on_to_the_solution_without_a_solver(boxed):
     add_linear(optimizer, [x], [[1, 1, 0], [0, 1, 1]], [1.0, 2.0], [1.0, 2.0])
     if boxed:
         optimizer.add_constraint(Box(x, lower=0.5))
-    with mock.patch.dict(backends.BACKENDS, dict.fromkeys(backends.BACKENDS, lambda *_: None)):
+    unanswered = mock.patch.object(dense, "_candidates", lambda *_: [])
+    with unanswered, pytest.warns(CGMWarning, match="No solver"):
         for _ in range(400):
             step_along(optimizer, [x], array(x))
     assert_close(x, [0.5, 0.5, 1.5] if boxed else [0, 1, 1], 1e-2)

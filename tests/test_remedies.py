@@ -5,11 +5,12 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from curved_tasks import acyclic_graph, laplace
+from curved_tasks import acyclic_graph
 from support import descend, parameter, step_along
 from torch import nn
 
 from benchmarks import curved
+from benchmarks.dependent_problems import laplace
 from torch_cgm import CGM, CGMAdam, CGMError, CGMWarning, NonFiniteError, smooth_max
 
 
@@ -167,3 +168,58 @@ def test_merging_rows_fits_them_under_the_memory_limit():
     optimizer.add_constraint(smooth_max(lambda: x - 1, sharpness=100))
     descend(optimizer, lambda: -x.sum(), 60)
     assert 0.95 < x.min() <= x.max() < 1
+
+
+def answering_late(optimizer_class, delay, is_brought_up_to_date=False, **options):
+    """The row's value is `delay` steps old. Gives its true value by step."""
+    rng, x, path = np.random.default_rng(0), parameter(np.zeros(3)), []
+    optimizer = optimizer_class([x], lr=0.01)
+    handle = optimizer.add_constraint(upper=1.0, **options)
+    for step in range(900):
+        path.append(x.sum().item())
+        then = path[max(step - delay, 0)]
+        since = (path[-1] - then) * is_brought_up_to_date
+        handle.observe(then + since + 0.02 * rng.normal() * bool(options), surrogate=x.sum())
+        descend(optimizer, lambda: (x - 1).square().sum())
+    return np.array(path)
+
+
+@pytest.mark.filterwarnings("ignore:.*stayed violated:torch_cgm.CGMWarning")
+@pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
+@pytest.mark.parametrize(("delay", "options"), [(40, {}), (150, {"smoothing": "auto"})])
+def test_a_value_that_answers_late_is_reported(optimizer_class, delay, options):
+    with warns("answers the steps late: "):
+        assert answering_late(optimizer_class, delay, **options).min() < 0
+
+
+@pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
+def test_adding_the_surrogates_change_mends_a_late_value(optimizer_class):
+    path = answering_late(optimizer_class, 150, True, smoothing="auto")
+    assert path[-300:] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.1])
+def test_a_saturated_softmax_is_named_and_scaling_its_logits_down_frees_it(scale):
+    costs, worth = torch.tensor([1.0, 4, 9]), torch.tensor([0.0, 1, 1.5])
+    logits = torch.tensor([[-25.0, -8, 8]]).mul(scale).repeat(5, 1).requires_grad_()
+    optimizer = CGMAdam([logits], lr=0.01)
+    budget = optimizer.add_constraint(lambda: (logits.softmax(1) @ costs).mean(), upper=2.5)
+    with warns("saturated.*scale", scale == 1):
+        descend(optimizer, lambda: -(logits.softmax(1) @ worth).mean(), 1000)
+    assert (budget.violation < 0.05) == (scale < 1)
+
+
+def test_rough_steps_are_counted_and_reported_once(monkeypatch):
+    x = parameter([2.0, 2.0])
+    optimizer = CGM([x], lr=0.1, momentum=0.5)
+    optimizer.add_constraint(lambda: x * 1, upper=1.0, name="caps")
+    step_along(optimizer, [x], [-1.0, -1.0])
+    assert optimizer.metrics()["rough_steps"] == 0
+    monkeypatch.setattr("torch_cgm._qp.dense._first_optimal", lambda *_: None)
+    with warns("No solver answered.*'caps'") as caught:
+        for _ in range(3):
+            step_along(optimizer, [x], [-1.0, -1.0])
+    resumed = CGM([x], lr=0.1)
+    resumed.add_constraint(lambda: x * 1, upper=1.0, name="caps")
+    resumed.load_state_dict(optimizer.state_dict())
+    assert len(caught) == 1 and resumed.metrics()["rough_steps"] == 3

@@ -6,8 +6,10 @@ from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from benchmarks import curved, quality, quality_tasks, tabular_mdp
+from benchmarks import dependent_problems as dependent
 from benchmarks import start_problems as starts
 from benchmarks.curved_problems import KINDS
 from benchmarks.quality_report import best_peer
@@ -81,6 +83,28 @@ def _tabular(seed: int, smoothing: Smoothing) -> Ending:
     return Ending(1 - achieved / optimum, max(cost / limit - 1, 0.0))
 
 
+def _laplace(seed: int, _: Smoothing) -> Ending:
+    """The objective is the solution's relative error, and the violation the boundary's RMS."""
+    error, boundary = dependent.laplace(
+        lambda o, rows: o.add_constraint(rows, equals=0.0), 400, seed
+    )
+    return Ending(error, boundary**0.5)
+
+
+def _laplace_mean(is_sampled: bool, seed: int, smoothing: Smoothing) -> Ending:
+    """The same with one row, a mean square of at most 1e-3. The violation is a share of that."""
+
+    def constrain(optimizer: CGMAdam, misfit: Callable) -> None:
+        def mean_square() -> torch.Tensor:
+            squares = misfit().square()
+            return (squares[torch.randperm(len(squares))[:32]] if is_sampled else squares).mean()
+
+        optimizer.add_constraint(mean_square, upper=1e-3, smoothing=smoothing if is_sampled else 0)
+
+    error, boundary = dependent.laplace(constrain, 700, seed)
+    return Ending(error, max(boundary / 1e-3 - 1, 0.0))
+
+
 def _curved_family(prefix: str, kinds: list[str]) -> dict[str, Task]:
     labels = dict(zip(("adam", "sgd", "momentum"), curved.OPTIMIZERS))
     return {
@@ -102,8 +126,13 @@ DESIGN = {
     **{name: _beside_peer(name, seeds=2) for name in ("svm", "signal", "each_example")},
     "linear_arm_10": _start(partial(starts.trajectory, intervals=10, gravity=0)),
     "linear_arm_100": _start(partial(starts.trajectory, intervals=100, gravity=0), seeds=2),
+    "laplace": Task([_laplace], 5e-3, 0.03, 5),
+    "laplace_mean": Task([partial(_laplace_mean, False)], 1.0, 0.15, 5),
+    "laplace_sampled": Task([partial(_laplace_mean, True)], 1.0, 0.15, 5),
+    "assignment": Task([lambda seed, _: Ending(*dependent.assignment(seed))], 1e-3, 0.02, 5),
     "added_concave": _start(starts.concave_after_fit),
     "added_sparse": _start(starts.sparse_after_fit),
+    "lifted_budget": _start(starts.lifted_budget),
     "rare_adam": _start(partial(starts.rare_volume, make_optimizer=partial(CGMAdam, lr=0.02))),
     "rare_sgd": _start(partial(starts.rare_volume, make_optimizer=partial(CGM, lr=0.03))),
     "far_demand": _start(starts.far_demand),

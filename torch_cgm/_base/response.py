@@ -37,7 +37,7 @@ def write_measured(
     def sizes() -> tuple[StepScale, float]:
         steps, known, gains = later.get().double().numpy()
         taken = math.sqrt(steps.sum())
-        peak = max(constants.FIELD_MEMORY * last_peak, taken / lr) if lr else last_peak
+        peak = max(constants.LENGTH_MEMORY * last_peak, taken / lr) if lr else last_peak
         stiffness = 1 / gains.max() if gains.max() else 0.0
         if known.min() < math.inf:
             stiffness = (steps / known).sum() / taken**2

@@ -1,5 +1,7 @@
 """All that the package knows of its earlier formats.
 
+Version 2 had another filter and another trust region. Its estimates and multipliers carry over.
+
 Version 1 kept only the field in its momentum. Its runs go on with no held multipliers, which makes
 their next step the one that version would have taken, and the multipliers build up from there.
 
@@ -18,31 +20,71 @@ import torch
 
 from .._constraint.bounds import Bounds
 from .._constraint.closures import Ball, SmoothMax
+from .._constraint.estimate import Estimate
 from .._constraint.handle import Constraint
 from .._constraint.history import History
 from .._constraint.routes import Route
 from .._constraint.saving import pack_values
 from .._core import errors
+from .._core.arrays import excess
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PICKLE_KEY = "cgm_pickle"
+# The estimate's fields in versions 1 and 2.
+_RENAMED = {
+    "swing": "peak_change",
+    "surprise": "innovation",
+    "variance": "square",
+    "roughness": "noise",
+    "step_variance": "noise",
+    "trend": "drift",
+    "model_error": "drift",
+}
+# In the table of smoothed rows by index, the column that is now `peak_noise`.
+_PEAK_JUMP = 10
 
 
 def upgrade(own: dict[str, Any], unpack: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
     """The method's saved state in the current format. `unpack` opens its "run" entry."""
     version = own.get("format_version")
-    if version not in (1, FORMAT_VERSION):
+    if version not in (1, 2, FORMAT_VERSION):
         raise CheckpointError(
             f"The checkpoint has format version {version}, and this release reads versions up to "
             f"{FORMAT_VERSION}. Upgrade torch-cgm."
         )
     run = unpack(own["run"])
-    return own | {
-        "format_version": FORMAT_VERSION,
-        "run": _run_from_1(run) if version == 1 else run,
-    }
+    if version != FORMAT_VERSION:
+        run = _run_from_1(run) if version == 1 else _run_from_2(run)
+    return own | {"format_version": FORMAT_VERSION, "run": run}
+
+
+def _run_from_2(run: dict[str, Any]) -> dict[str, Any]:
+    constraints = {name: _constraint_from_2(saved) for name, saved in run["constraints"].items()}
+    return run | {"constraints": constraints}
+
+
+def _constraint_from_2(saved: dict[str, Any]) -> dict[str, Any]:
+    if not (old := saved.get("history")):
+        return saved
+    if saved["smoothing"] and (table := saved.get("table")) is not None:
+        saved = saved | {"table": table.index_fill(1, torch.tensor(_PEAK_JUMP, device="cpu"), 0.0)}
+    trusted, watched = len(old["trust"]["level"]), len(old["watchdog"]["level"])
+    trust = pack_values(History.new((trusted,), 0.0))["trust"] | {"level": old["trust"]["level"]}
+    lateness = pack_values(History.new((watched,), 0.0))["lateness"]
+    estimate = _estimate_from(old["estimate"], old["pace"], saved["smoothing"])
+    watchdog = old["watchdog"] | {"last": old["watchdog"]["level"]}
+    records = {"estimate": estimate, "trust": trust, "watchdog": watchdog, "lateness": lateness}
+    return saved | {"history": old | records}
+
+
+def _estimate_from(old: dict[str, Any], pace: float, smoothing: float) -> dict[str, Any]:
+    """Earlier versions kept the drift at the starting lr, and acted on it only beyond its noise."""
+    found = {_RENAMED.get(name, name): array for name, array in old.items()}
+    noise = (2 * found["square"] * (1 - smoothing)).sqrt() * (1 - smoothing) / 3
+    found["drift"] = excess(found["drift"] * pace, -noise, noise)
+    return {name: found.get(name, torch.zeros_like(old["mass"])) for name in Estimate._fields}
 
 
 def _run_from_1(run: dict[str, Any]) -> dict[str, Any]:
@@ -62,25 +104,16 @@ def _constraint_from_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"jacobian": "auto", "rows": None, "confidence": None, "history": history}
 
 
-_RENAMED = {
-    "swing": "peak_change",
-    "surprise": "innovation",
-    "roughness": "step_variance",
-    "trend": "model_error",
-}
-
-
 def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict[str, Any]:
     new = pack_values(
         History.new(tuple(old["shape"]), smoothing)._replace(route=Route(refresh=refresh))
     )
-    estimate = {_RENAMED.get(name, name): array for name, array in old["estimate"].items()}
-    estimate["peak_jump"] = 2 * estimate["scatter"] * bool(smoothing)
-    new["multipliers"]["solved"] = estimate.pop("multiplier")
+    estimate = _estimate_from(old["estimate"], old["pace"], smoothing)
+    new["multipliers"]["solved"] = old["estimate"]["multiplier"]
     violation = old["report"]["excess"].abs()
     new["watchdog"] |= {"level": violation, "start": violation, "peak": old["watchdog"]["peak"]}
     kept = {name: old[name] for name in ("gradients", "report", "steps", "pace", "irregular")}
-    return new | kept | {"estimate": new["estimate"] | estimate, "renewal": tuple(old["renewal"])}
+    return new | kept | {"estimate": estimate, "renewal": tuple(old["renewal"])}
 
 
 class _Object:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from .._core.arrays import Array, moved, namespace, some
+from .._core.arrays import Array, moved, namespace, some, without_nan
 from .._core.options import Options
 from .estimate import Estimate
 from .history import History
-from .watchdog import MOSTLY, Watchdog, window_of
+from .lateness import Lateness
+from .watchdog import MOSTLY, window_of
 
 STALE_AFTER = 2000
 # Shares of the starting lr at which a decay has had its chance to help, and is over.
@@ -18,19 +19,23 @@ _FALLING = 0.9
 _JUMP = 0.2
 # A bound within these shares of the parameters' length is all but met, and not by rounding error.
 _NEAR = 1e-4, 0.03
+# A bound that seems this many such lengths away lies beyond a plateau.
+_FLAT = 1.0
 
 
 def watched(
-    history: History, lower: Array, upper: Array, options: Options, by_row: bool
+    history: History,
+    before: History | None,
+    lower: Array,
+    upper: Array,
+    options: Options,
+    by_row: bool,
 ) -> tuple[History, str | None]:
-    """Show the watchdog this step's measurements, which the history must include.
+    """Show the watchdog this step's measurements, which `history` includes and `before` does not.
 
     Unless it can follow the rows one by one, it sets the worst against the largest bound.
     """
-    value, missed = (
-        history.estimate.value,
-        history.report.excess,
-    )
+    value, missed = history.estimate.value, history.report.excess
     if history.route.is_free or some(missed):
         missed = history.estimate.beyond_noise(missed, history.smoothing)
     if not len(value):
@@ -44,7 +49,24 @@ def watched(
         lower = upper = np.maximum(lower, upper)
     window = window_of(history.smoothing)
     watchdog = history.watchdog.watch(history.steps, window, value, missed, lower, upper)
-    return _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
+    history, complaint = _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
+    is_dense = before and before.place is None and history.place is None
+    if before and is_dense and by_row and before.shape == history.shape:
+        history = _with_lateness(history, before, missed, lower, upper)
+        complaint = _late(history.lateness) or complaint
+    return history, complaint
+
+
+def _with_lateness(
+    history: History, before: History, missed: ndarray, lower: ndarray, upper: ndarray
+) -> History:
+    if not (some(missed) or some(history.lateness.side)):
+        return history
+    estimate, counted = history.estimate, missed * history.watchdog.counts(lower, upper, missed)
+    change = without_nan(estimate.value - before.report.value)
+    unexplained = without_nan(estimate.value - before.estimate.value + before.estimate.drift)
+    lateness = history.lateness.watch(counted, change, unexplained, estimate.innovation)
+    return history._replace(lateness=lateness)
 
 
 def _judge(
@@ -61,11 +83,11 @@ def _judge(
         if by_row and not history.route.is_free:
             complaint = _degenerate(history, lower == upper)
         if not (complaint or (falling and pace > _DECAYED)):
-            complaint = _unmet(watchdog, watchdog.stalled(window, lower, upper))
+            complaint = _unmet(history, watchdog.stalled(window, lower, upper))
     elif steps == 1 and history.steps and by_row:
         complaint = _unmeasured(history.estimate)
     elif falling and pace < _SPENT and steps >= window // 10:
-        complaint = _unmet(watchdog, watchdog.outside >= steps)
+        complaint = _unmet(history, watchdog.outside >= steps)
     if highest != history.highest_pace:
         history = history._replace(highest_pace=highest)
     return history, complaint
@@ -74,7 +96,7 @@ def _judge(
 def _degenerate(history: History, equal: ndarray) -> str | None:
     """An exact value that jumps by much of its distance from the bound, and yet never crosses."""
     estimate, watchdog = history.estimate, history.watchdog
-    jumpy = (estimate.scatter > _JUMP * watchdog.level) & (estimate.variance == 0)
+    jumpy = (estimate.scatter > _JUMP * watchdog.level) & (estimate.square == 0)
     one_sided = np.abs(watchdog.side) >= MOSTLY * window_of(history.smoothing)
     near = (history.trust.distance > _NEAR[0]) & (history.trust.distance < _NEAR[1])
     failing = equal & jumpy & one_sided & near
@@ -87,14 +109,32 @@ def _degenerate(history: History, equal: ndarray) -> str | None:
     )
 
 
-def _unmet(watchdog: Watchdog, rows: ndarray) -> str | None:
+def _unmet(history: History, rows: ndarray) -> str | None:
     if not rows.any():
         return None
     which = f" (rows {_some(rows)})" if len(rows) > 1 else ""
+    advice = (
+        "Check that the bounds can be met, and that the value does not answer the steps late. Then "
+        "decay lr, or raise it if the violation is falling slowly"
+    )
+    distance = history.trust.distance
+    if not history.route.is_free and len(distance) == len(rows) and distance[rows].max() > _FLAT:
+        advice = (
+            "Its gradient has all but vanished, as where a softmax or a sigmoid is saturated. If "
+            "the bounds can be met, scale the saturated logits or their weights down, to a tenth "
+            "say, or add the constraint before training"
+        )
+    worst = history.watchdog.level[rows].max()
+    return f"has stayed violated with little progress, by up to {worst:.3g}{which}. {advice}"
+
+
+def _late(lateness: Lateness) -> str | None:
+    if not some(lateness.since) or not some(rows := lateness.rows()):
+        return None
     return (
-        "has stayed violated with little progress, by up to "
-        f"{watchdog.level[rows].max():.3g}{which}. Check that the bounds can be "
-        "met. If they can, decay lr, or raise it if the violation is falling slowly"
+        f"answers the steps late: it stayed outside for {lateness.spell[rows].max():.0f} steps "
+        "while its multiplier wound up, and then overshot. Observe a value of the current "
+        "parameters, such as the last measurement plus the surrogate's change since then"
     )
 
 

@@ -40,15 +40,11 @@ def differentiate(
 
 
 def merge(
-    pending: Pending,
-    momentum: float,
-    differentiator: Differentiator,
-    params: Parameters,
-    work: Workspace,
+    pending: Pending, differentiator: Differentiator, params: Parameters, work: Workspace
 ) -> History:
-    """Join new gradients with the stored ones, and add Jᵀλ̄ to the workspace's force.
+    """Add Jᵀλ̄ to the workspace's force, and average new gradients with the stored ones.
 
-    The force should be averaged once: by momentum if there is enough, or else with the gradients.
+    The force takes the newest gradients, so that it damps the base step as a penalty would.
     """
     history = pending.history
     fresh, stored = pending.gradients, history.gradients
@@ -59,19 +55,16 @@ def merge(
         held = np.where(pending.in_force, 0.0, held)
     # Gradients go stale faster than values, which are moved along.
     memory = min(history.smoothing, constants.GRADIENT_MEMORY)
-    from_newest = momentum >= memory
     renewed = np.zeros(len(held), dtype=bool)
     if fresh:
         params.ranks.average_gradients_(fresh.matrix)
         renewed[fresh.rows] = fresh.mass > 0
-        fresh.add_to_(work, held * renewed * from_newest)
+        fresh.add_to_(work, held * renewed)
     if stored:
         stored.add_to_(work, held * ~renewed)
     if fresh and stored:
         faded = np.where(renewed, memory**history.estimate.age, 1.0)[stored.rows]
         fresh = fresh.absorb(stored, stored.mass * faded, params)
-    if fresh and not from_newest:
-        fresh.add_to_(work, held * renewed)
     rows = fresh or (stored and stored.only(pending.wanted))
     if rows and pending.force:
         rows = differentiator.copy_of(rows) if rows is stored else rows

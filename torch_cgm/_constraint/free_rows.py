@@ -18,8 +18,8 @@ from .._core import constants
 from .._core.arrays import excess
 from .._core.parameters import Parameters, Workspace
 from .differentiator import Differentiator, Traced
-from .estimate import aims
 from .history import History, Weightings
+from .margins import aims
 from .pending import Pending
 
 # The rows of `Weightings.weights`. The last is λ̄ less the anchor, whose gradient is not renewed.
@@ -69,7 +69,7 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
         value = history.estimate.value.where(history.estimate.age == 1, value)
     violation = excess(value, lower, upper).nan_to_num_(0.0)
     change = (value - history.report.value).nan_to_num_(0.0)
-    scale = torch.maximum(constants.SCALE_MEMORY * history.scale, change.abs())
+    scale = torch.maximum(constants.LENGTH_MEMORY * history.scale, change.abs())
 
     # With exact values at every step, their change is J·Δ, the dual's gradient at the last λ.
     steady = not (masked or history.smoothing or history.irregular)
@@ -118,7 +118,7 @@ def rooms(history: History, lower: Tensor, upper: Tensor, pace: float) -> ndarra
     """For each weighting: its room above its lower bound and below its upper one; and ‖g₊‖²."""
     assert history.weightings is not None
     weights, estimate = history.weightings.weights[:LAG], history.estimate
-    violation = estimate.measured_violation(lower, upper).nan_to_num_(0.0)
+    violation = excess(estimate.value, lower, upper).nan_to_num_(0.0)
     if history.smoothing:
         lower, upper = aims(lower, upper, history.margin(estimate, pace))
     below, above = weights * (upper - estimate.value), weights * (lower - estimate.value)

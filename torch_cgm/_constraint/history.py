@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,17 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, all_moved, full, moved, namespace, place_of
+from .._core.arrays import Array, Place, all_moved, full, moved, place_of
 from .cut import Cut
 from .estimate import Estimate
+from .lateness import Lateness
+from .margins import confident_margin, early_margin
 from .multipliers import Multipliers
 from .routes import Route
 from .trust import Trust
 from .watchdog import Watchdog
+
+_SLIGHT = 1e-3
 
 
 class Report(NamedTuple):
@@ -56,7 +59,8 @@ class History(NamedTuple):
     """A guess at the length of each row's gradient, which only the free route makes."""
     trust: Trust
     watchdog: Watchdog
-    """These two stay on the host. On the free route they have one entry, for all rows."""
+    lateness: Lateness
+    """These three stay on the host. On the free route they have one entry, for all rows."""
     route: Route = Route()
     confidence: float | None = None
     gradients: Gradients | None = None
@@ -96,6 +100,7 @@ class History(NamedTuple):
             scale=zeros,
             trust=Trust.initial(watched),
             watchdog=Watchdog.new(watched),
+            lateness=Lateness.new(watched),
             route=Route(is_free=place is not None),
         )
 
@@ -104,16 +109,26 @@ class History(NamedTuple):
         return place_of(self.scale)
 
     @property
+    def is_outside(self) -> bool:
+        """Whether the free route has left a violation that rounding cannot explain."""
+        return self.route.is_free and bool(self.watchdog.last > _SLIGHT * self.watchdog.peak)
+
+    @property
     def averages_gradients(self) -> bool:
         return not self.route.is_free and bool(self.smoothing or self.route.refresh > 1)
 
+    def drift(self, pace: float) -> Array:
+        """The drift falls with lr. It is not taken to rise with it, which would magnify noise."""
+        return self.estimate.drift * (pace / self.pace if pace < self.pace else 1.0)
+
     def margin(self, estimate: Estimate, pace: float) -> Array:
         """How far inside its bounds each row aims."""
-        usual = estimate.margin(self.smoothing, pace, self.steps)
+        if not self.smoothing:
+            return 0 * estimate.mass
+        early = early_margin(estimate, self.smoothing, pace, self.steps)
         if self.confidence is None:
-            return usual
-        learned = NormalDist().inv_cdf(self.confidence) * estimate.error(self.smoothing, self.kappa)
-        return namespace(usual).maximum(learned, usual / estimate.maturity())
+            return early
+        return confident_margin(estimate, self.confidence, self.smoothing, self.kappa, early)
 
     def at(self, place: Place) -> History:
         """On the other route. Estimates and multipliers carry over, and gradients cannot."""
@@ -124,12 +139,13 @@ class History(NamedTuple):
             # Which row was outside is no longer known, so none is held to account for this window.
             watchdog = watchdog._replace(outside=np.zeros(watched), side=np.zeros(watched))
         return self._replace(
-            estimate=all_moved(self.estimate._replace(model_error=0 * self.scale), place),
+            estimate=all_moved(self.estimate._replace(drift=0 * self.scale), place),
             multipliers=all_moved(self.multipliers, place),
             report=all_moved(self.report, place),
             scale=moved(self.scale, place),
             trust=Trust.initial(watched),
             watchdog=watchdog,
+            lateness=Lateness.new(watched),
             gradients=None,
             cut=None,
             weightings=None,
@@ -141,6 +157,10 @@ class History(NamedTuple):
         if self.gradients:
             stored[self.gradients.rows] = True
         return stored
+
+    def modelled_rows(self) -> ndarray | bool:
+        """Those that are known to have had a gradient of their own at the last step."""
+        return not self.route.is_free and self.multipliers.binding | self.stored_rows()
 
     def due(self, candidates: ndarray, refresh: int) -> int | None:
         """The row whose turn it is to be renewed, if it is time."""

@@ -30,8 +30,8 @@ from .trust import Trust
 from .watchdog import Watchdog
 
 _EXACT_COLUMNS = ("value", "mass", "age", "solved", "held", "idle", "scale")
-_SMOOTHING_COLUMNS = ("variance", "innovation", "step_variance", "peak_jump")
-_CONFIDENCE_COLUMNS = ("correction", "error_root", "spans")
+_SMOOTHING_COLUMNS = ("square", "innovation", "noise")
+_CONFIDENCE_COLUMNS = ("peak_noise", "correction", "error_root", "spans")
 
 
 class IndexedState(RowState):

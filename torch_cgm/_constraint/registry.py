@@ -231,7 +231,11 @@ def new_row_state(name: str, fn: Callable[[], Tensor] | None, settings: Settings
 
 def _checked(name: str, settings: Settings) -> Settings:
     about = f"of constraint {name!r}"
-    smoothing = check_number(f"smoothing {about}", settings.smoothing, "[0, 1)")
+    smoothing = settings.smoothing
+    if not isinstance(smoothing, str):
+        smoothing = check_number(f"smoothing {about}", smoothing, "[0, 1)")
+    elif smoothing != "auto":
+        raise ArgumentTypeError(f'smoothing {about} must be a number or "auto", not {smoothing!r}.')
     refresh = check_integer(f"refresh {about}", settings.refresh, 1)
     rows = None if settings.rows is None else check_integer(f"rows {about}", settings.rows, 1)
     if not isinstance(settings.jacobian, str) or settings.jacobian not in JACOBIANS:
@@ -245,7 +249,8 @@ def _checked(name: str, settings: Settings) -> Settings:
         confidence = check_number(f"confidence {about}", confidence, "[0.5, 1)")
         if not smoothing:
             raise ArgumentError(
-                f"confidence {about} covers the noise of a running estimate. Add smoothing=0.95, "
+                f"confidence {about} covers the noise of a running estimate. Add "
+                'smoothing="auto", '
                 "or for exact values tighten the bound."
             )
     return Settings(smoothing, refresh, settings.jacobian, rows, confidence)

@@ -13,11 +13,16 @@ JACOBIANS = ("auto", "dense", "free")
 class Settings(NamedTuple):
     """The arguments of `add_constraint` that a checkpoint must agree with."""
 
-    smoothing: float = 0.0
+    smoothing: float | str = 0.0
     refresh: int = 1
     jacobian: str = "auto"
     rows: int | None = None
     confidence: float | None = None
+
+    @property
+    def memory(self) -> float:
+        """The longest memory that a row may use."""
+        return constants.AUTO_SMOOTHING if isinstance(self.smoothing, str) else self.smoothing
 
 
 class Route(NamedTuple):
@@ -27,6 +32,8 @@ class Route(NamedTuple):
     """Above 1, dense rows are stored, and one is renewed every so many steps."""
     calm: int = 0
     """For how many steps a more exact route has been well within reach."""
+    stalled: int = 0
+    """For how many steps running the free route has left the rows violated."""
 
 
 class Load(NamedTuple):
@@ -38,10 +45,14 @@ class Load(NamedTuple):
     outputs: int
     room: float
     """How many such rows fit in memory."""
+    is_outside: bool
+
+    @property
+    def size(self) -> int:
+        return max(self.width, self.outputs, 1)
 
 
 def next_route(last: Route, load: Load, settings: Settings, options: Options, first: bool) -> Route:
-    """Leave a route as soon as it costs too much, and return only when it has long been cheap."""
     if (
         settings.jacobian != "auto"
         or options.is_paper
@@ -49,6 +60,18 @@ def next_route(last: Route, load: Load, settings: Settings, options: Options, fi
         or options.adaptive
     ):
         return Route(settings.jacobian == "free", settings.refresh)
+    # Three weightings cannot solve for a long chain of rows, as in collocation.
+    is_small = load.active <= min(constants.STALLED_ENTRIES / load.size, load.room)
+    stalled = 0
+    if is_small and not (settings.smoothing or settings.rows):
+        if last.stalled >= constants.STALLED_STEPS:
+            return Route(False, settings.refresh, stalled=last.stalled)
+        stalled = (last.stalled + 1) * load.is_outside
+    return _affordable(last, load, settings, first)._replace(stalled=stalled)
+
+
+def _affordable(last: Route, load: Load, settings: Settings, first: bool) -> Route:
+    """Leave a route as soon as it costs too much, and return only when it has long been cheap."""
     needed = _most_exact(load, settings)
     if first or _roughness(needed) >= _roughness(last):
         return needed
@@ -60,8 +83,7 @@ def next_route(last: Route, load: Load, settings: Settings, options: Options, fi
 
 def _most_exact(load: Load, settings: Settings) -> Route:
     def fits(entries: float) -> bool:
-        affordable = entries / max(load.width, load.outputs, 1)
-        most = min(max(affordable, constants.ALWAYS_DENSE), constants.MOST_DENSE_ROWS)
+        most = min(max(entries / load.size, constants.ALWAYS_DENSE), constants.MOST_DENSE_ROWS)
         return load.active <= min(most, load.room)
 
     if fits(constants.DENSE_ENTRIES):

@@ -19,8 +19,9 @@ from . import dense_rows, free_rows
 from .bounds import Shapes
 from .complaints import watched
 from .differentiator import Differentiator, Traced
-from .estimate import Estimate, aims
+from .estimate import Estimate
 from .history import History, Report
+from .margins import aims, with_error
 from .pending import Context, Pending, RowModel, Trial
 from .routes import Load, Settings, next_route
 from .samples import Given, Observation, Sample, SampleMean, check_observation
@@ -34,7 +35,7 @@ class RowState(ConstraintState):
     def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         super().__init__(name)
         self.kind = "observed" if fn is None else "closure"
-        self.fn, self.settings, self.smoothing = fn, settings, settings.smoothing
+        self.fn, self.settings, self.smoothing = fn, settings, settings.memory
         self.differentiator = Differentiator(name)
         self.history: History | None = None
         self.warned: set[str] = set()
@@ -118,10 +119,10 @@ class RowState(ConstraintState):
         if history.confidence != self.settings.confidence:
             history = history._replace(confidence=self.settings.confidence)
         samples = SampleMean.of(sample, earlier.samples if earlier else None)
-        learning = history.multipliers.binding & (options.learns and not history.route.is_free)
-        estimate = history.estimate.measured(samples, self.smoothing, history.pace, learning)
+        modelled = options.learns and history.modelled_rows()
+        estimate = history.estimate.measured(samples, self.smoothing, modelled)
         if history.confidence:
-            estimate = estimate.with_error(history.estimate, samples.weight)
+            estimate = with_error(estimate, history.estimate, samples.weight)
         wanted = self._active(history, estimate, options)
         if self._expects_gaps(history, earlier is not None):
             wanted |= estimate.within_scatter(*self.limits(history.shape, history.place))
@@ -145,7 +146,7 @@ class RowState(ConstraintState):
     def _routed(self, pending: Pending, context: Context) -> Pending:
         history, params, width = pending.history, context.params, self.differentiator.width
         room = context.free_bytes / max(width * params.dtype.itemsize, 1)
-        load = Load(self._load_of(pending), width, len(pending.wanted), room)
+        load = Load(self._load_of(pending), width, len(pending.wanted), room, history.is_outside)
         first = not history.steps and pending.samples.samples == 1
         route = next_route(history.route, load, self.settings, context.options, first)
         # Within a step, gradients already taken hold the route, unless the rows outgrow it.
@@ -194,7 +195,7 @@ class RowState(ConstraintState):
         return {index for part in parts if part for index in part.support}
 
     def linearise(
-        self, params: Parameters, options: Options, momentum: float, work: Workspace | None
+        self, params: Parameters, options: Options, work: Workspace | None
     ) -> RowModel | None:
         """Use up the pending samples, and add Jᵀλ̄ to the workspace's force.
 
@@ -202,7 +203,7 @@ class RowState(ConstraintState):
         """
         pending, self.pending = self.pending, None
         if pending is not None:
-            history = self._merged(pending, params, momentum, work)
+            history = self._merged(pending, params, work)
         elif self.history is not None:
             history = self.history._replace(irregular=True)
             if history.gradients and work and not history.route.is_free:
@@ -213,7 +214,9 @@ class RowState(ConstraintState):
             free_rows.add_force_(history, work)
         estimate, (lower, upper) = history.estimate, self.limits(history.shape, history.place)
         history = self._reported(history, pending, lower, upper)
-        history, complaint = watched(history, lower, upper, options, self.is_watched_by_row)
+        # Only a reported value can be out of date.
+        before = self.history if self.fn is None else None
+        history, complaint = watched(history, before, lower, upper, options, self.is_watched_by_row)
         if history.cut:
             history = history._replace(cut=dense_rows.usable_cut(history, lower, upper))
         return RowModel(history, lower, upper, self._active(history, estimate, options), complaint)
@@ -228,13 +231,11 @@ class RowState(ConstraintState):
         report = Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
         return history._replace(report=report, sample_violation=worst)
 
-    def _merged(
-        self, pending: Pending, params: Parameters, momentum: float, work: Workspace | None
-    ) -> History:
+    def _merged(self, pending: Pending, params: Parameters, work: Workspace | None) -> History:
         if pending.history.route.is_free:
             history = free_rows.merge(pending, params)
         elif work:
-            history = dense_rows.merge(pending, momentum, self.differentiator, params, work)
+            history = dense_rows.merge(pending, self.differentiator, params, work)
         else:
             history = pending.history._replace(gradients=None)
         return history._replace(estimate=pending.estimate, irregular=pending.samples.samples != 1)
@@ -256,7 +257,8 @@ class RowState(ConstraintState):
         return 1.0
 
     def follow_rate(self, history: History, usual: float) -> float:
-        return usual * constants.FREE_FOLLOW if history.route.is_free else usual
+        is_rough = history.route.is_free or self.smoothing
+        return min(usual, constants.ROUGH_FOLLOW_RATE) if is_rough else usual
 
     def _active(self, history: History, estimate: Estimate, options: Options) -> Array:
         lower, upper = self.limits(history.shape, history.place)
@@ -329,6 +331,8 @@ class RowState(ConstraintState):
         # A resumed run may choose its route and its confidence anew.
         ours = {key: getattr(self.settings, key) for key in ("smoothing", "refresh", "rows")}
         theirs = {key: saved[key] for key in ours}
+        if "auto" in (pair := (ours["smoothing"], theirs["smoothing"])) and all(pair):
+            del ours["smoothing"]
         if self.history and saved["history"] and not self.settings.rows:
             ours["shape"], theirs["shape"] = self.history.shape, tuple(saved["history"]["shape"])
         return [
@@ -341,4 +345,5 @@ class RowState(ConstraintState):
         super().load(saved, params)
         self.discard()
         self.warned = set(saved["warned"])
-        self.history = saved["history"] and load_history(saved["history"], params)
+        history = saved["history"]
+        self.history = history and load_history(history | {"smoothing": self.smoothing}, params)

@@ -15,13 +15,14 @@ from .._core.parameters import Layout, Parameters
 from .cut import Cut
 from .estimate import Estimate
 from .history import History, Report, Weightings
+from .lateness import Lateness
 from .multipliers import Multipliers
 from .routes import Route
 from .trust import Trust
 from .watchdog import Watchdog
 
 _PER_ROW: dict[str, Any] = {"estimate": Estimate, "multipliers": Multipliers, "report": Report}
-_ON_HOST: dict[str, Any] = {"trust": Trust, "watchdog": Watchdog}
+_ON_HOST: dict[str, Any] = {"trust": Trust, "watchdog": Watchdog, "lateness": Lateness}
 
 
 def pack_values(history: History) -> dict[str, Any]:

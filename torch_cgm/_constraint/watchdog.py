@@ -36,6 +36,8 @@ class Watchdog(NamedTuple):
     """This window's steps above the bounds, less those below."""
     peak: ndarray
     """The largest size of the value."""
+    last: ndarray
+    """The latest violation."""
 
     @classmethod
     def new(cls, rows: int) -> Watchdog:
@@ -78,6 +80,7 @@ class Watchdog(NamedTuple):
             else last.outside,
             side=last.side + np.sign(missed),
             peak=np.fmax(last.peak, np.abs(values)),
+            last=size,
         )
 
     def stalled(self, window: int, lower: ndarray, upper: ndarray) -> ndarray:

@@ -66,7 +66,7 @@ class Options:
 
     @property
     def learns(self) -> bool:
-        """Whether multipliers and model errors are carried from step to step."""
+        """Whether multipliers and drifts are carried from step to step."""
         return not (self.is_paper or self.adaptive)
 
     @property

@@ -29,4 +29,5 @@ def collect_metrics(registry: Registry, progress: Progress) -> dict[str, float]:
         "complementarity": complementarity,
         "active_rows": float(progress.active_rows),
         "backward_passes": float(progress.backward_passes),
+        "rough_steps": float(progress.rough_steps),
     } | own

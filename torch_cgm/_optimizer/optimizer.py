@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -56,7 +56,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         upper: Bound = None,
         equals: Bound = None,
         name: str | None = None,
-        smoothing: float = 0.0,
+        smoothing: float | Literal["auto"] = 0.0,
         refresh: int = 1,
         jacobian: str = "auto",
         rows: int | None = None,
@@ -70,8 +70,8 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             lower, upper, equals: numbers or tensors that broadcast to the rows, and may be
                 infinite. With none given, the constraint is `fn() <= 0`.
             name: the key in `constraints`, `metrics()` and checkpoints.
-            smoothing: in [0, 1), the memory per step of the running means of values and gradients.
-                Use 0.95 for a constraint measured on samples.
+            smoothing: "auto" for a constraint measured on samples: each row finds the memory of its
+                running estimate. A number in [0, 1) is the longest memory that a row may use.
             refresh: above 1, store the rows' gradients and renew one every `refresh` steps.
             jacobian: "dense" takes a backward pass for each active row, and "free" three in all.
                 "auto" chooses by the active rows' number and size, as they change.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +123,9 @@ def _candidates(
     rows: ndarray, lower: ndarray, upper: ndarray, solver: str, gap: float
 ) -> Iterator[ndarray]:
     """Each solver's answer, then the exact answer for the rows it found binding."""
+    if solver == "auto" and len(rows) <= rows.shape[1] and (lower == upper).all():
+        with suppress(np.linalg.LinAlgError):
+            yield np.linalg.solve(rows @ rows.T, -lower)
     for backend in dict.fromkeys([backends.BACKENDS[solver], backends.BACKENDS["daqp"]]):
         multipliers = backend(rows, lower, upper, gap)
         if multipliers is None or not np.isfinite(multipliers).all():

@@ -47,7 +47,7 @@ class Jacobian:
         self.sum_shards = sum_shards or (lambda tensor: tensor)
         self._blocks, self._segments = blocks, _cut(blocks)
         self._host: Jacobian | None = None
-        self._cuts = cuts
+        self.cuts = cuts
         self.is_rounded = False
         """Whether the last Gram matrix was summed in float32."""
 
@@ -76,7 +76,7 @@ class Jacobian:
         """
         if scratch is not None and self._may_round(scratch):
             found = self._read([self._gram(metric, vector, scratch) for metric in metrics])
-            own = np.delete(np.arange(self.height), list(self._cuts))
+            own = np.delete(np.arange(self.height), list(self.cuts))
             self.is_rounded = bool(np.isfinite(found[0]).all()) and _survives_rounding(
                 found[0][own][:, own]
             )

@@ -61,7 +61,7 @@ class JointProblem:
         self.base_size = float(jacobian.sum_shards(energy).sqrt() + np.abs(held * lengths).max())
 
     def solve(
-        self, lower: ndarray, upper: ndarray, guess: ndarray, ridge: float
+        self, lower: ndarray, upper: ndarray, guess: ndarray, ridge: ndarray
     ) -> tuple[Point, ndarray]:
         """The solution, and each row's shortfall if the rows cannot all be met in the sets."""
         stuck = np.where(self.usable, 0.0, np.abs(dense.excess(np.zeros(len(lower)), lower, upper)))
@@ -71,7 +71,7 @@ class JointProblem:
             np.where(np.isfinite(np.where(given > 0, upper, lower)), given, 0.0)
             for given in (self.held, guess)
         )
-        if ridge:
+        if ridge.any():
             return self._revisited(self._softest(held, lower, upper, size, ridge)), stuck
         # A guess of another order of magnitude would only cost precision.
         if np.abs(guess * self.lengths).max() > 1e3 * size:
@@ -92,7 +92,12 @@ class JointProblem:
         return point if point is self._last else self._at(point.multipliers)
 
     def _softest(
-        self, centre: ndarray, lower: ndarray, upper: ndarray, size: float, ridge: float = 0.0
+        self,
+        centre: ndarray,
+        lower: ndarray,
+        upper: ndarray,
+        size: float,
+        ridge: ndarray | float = 0.0,
     ) -> Point:
         for softness in _SOFTNESSES:
             self.softness = (ridge + softness) * self.lengths**2

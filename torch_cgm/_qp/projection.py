@@ -10,6 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core.arrays import some
 from . import dense
 from .jacobian import Jacobian
 from .joint import JointProblem
@@ -30,6 +31,15 @@ class Products(NamedTuple):
     factor: ndarray
     spread: ndarray | None = None
     """On an accelerator, J P² Jᵀ. It gives a correction's length without another read."""
+
+    def independence(self, cuts: Sequence[int]) -> float:
+        """The least eigenvalue of the unit Gram matrix, over rows that have their own gradient."""
+        own = self.lengths > 0
+        own[list(cuts)] = False
+        unit = self.factor[own] / self.lengths[own, None]
+        if unit.shape[0] > unit.shape[1]:
+            return 0.0
+        return float(np.linalg.eigvalsh(unit @ unit.T).min(initial=1.0))
 
 
 class Problem(NamedTuple):
@@ -53,6 +63,7 @@ class Solution(NamedTuple):
     shortfall: ndarray
     step: Tensor | None = None
     """Δ, where the solver had to form it."""
+    is_rough: bool = False
 
 
 def products(
@@ -75,24 +86,32 @@ def products(
     return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, spread_there)
 
 
-def solve(problem: Problem, ridge: float = 0.0) -> Solution:
+def solve(problem: Problem, ridge: ndarray) -> Solution:
     """A `ridge` on the unit Gram matrix lets rows give way, and draws λ towards λ̄."""
-    (lengths, drift, factor, _), held, (lower, upper) = (
-        problem.products,
-        problem.held,
-        problem.bounds,
-    )
+    (lengths, drift, *_), held, (lower, upper) = problem.products, problem.held, problem.bounds
     if problem.sets and len(held):
         # A row that a set implies disagrees with it by rounding error. This leaves it room.
         lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
         return _solve_jointly(problem, lower, upper, ridge)
-    if ridge:
-        factor = np.hstack([factor, np.diag(np.sqrt(ridge) * lengths)])
+    factor = _softened(problem.products, ridge)
     free_drift = drift + factor @ (held @ factor)
     return Solution(*dense.solve(factor, lower - free_drift, upper - free_drift, problem.settings))
 
 
-def _solve_jointly(problem: Problem, lower: ndarray, upper: ndarray, ridge: float) -> Solution:
+def least_move(problem: Problem, ridge: ndarray) -> tuple[float, ndarray]:
+    """The length in the metric of the shortest Δ that meets the rows, and its J·Δ."""
+    softened, factor = _softened(problem.products, ridge), problem.products.factor
+    move = -dense.solve(softened, *problem.bounds).multipliers @ factor
+    return float(np.linalg.norm(move)), factor @ move
+
+
+def _softened(products: Products, ridge: ndarray) -> ndarray:
+    if not some(ridge):
+        return products.factor
+    return np.hstack([products.factor, np.diag(np.sqrt(ridge) * products.lengths)])
+
+
+def _solve_jointly(problem: Problem, lower: ndarray, upper: ndarray, ridge: ndarray) -> Solution:
     step, metric, jacobian, sets = problem.base_step, problem.metric, problem.jacobian, problem.sets
     if jacobian.belongs_on_host(step):
         pairs = [tensor for limit in sets for tensor in limit.tensors()]
@@ -114,11 +133,10 @@ def solve_roughly(problem: Problem) -> Solution:
         drift = problem.jacobian.times(_projected(problem.base_step.clone(), problem))
     multipliers = dense.excess(drift + curvature * held, *problem.bounds) / curvature
     if not problem.sets:
-        return Solution(multipliers, 0 * held)
+        return Solution(multipliers, 0 * held, None, True)
     force = problem.jacobian.combine(multipliers - held, torch.empty_like(problem.base_step))
-    return Solution(
-        multipliers, 0 * held, _projected(problem.base_step - problem.metric * force, problem)
-    )
+    step = _projected(problem.base_step - problem.metric * force, problem)
+    return Solution(multipliers, 0 * held, step, True)
 
 
 def _projected(step: Tensor, problem: Problem) -> Tensor:

@@ -34,6 +34,8 @@ def take_step(
         move = solve_step(base, point, touched, field)
         conflicts.warn_if_lasting(point, move)
     commit(run, point, move, start, stationarity)
+    if move.is_rough and run.progress.rough_steps == 1:
+        conflicts.warn_of_rough_step(point)
 
 
 @contextmanager
@@ -104,6 +106,7 @@ def commit(
         field_peak=point.field_peak,
         active_rows=sum(_active_rows(point, state) for state in point.rows.blocks),
         backward_passes=sum(state.differentiator.passes for state in point.models),
+        rough_steps=run.progress.rough_steps + bool(move and move.is_rough),
     )
     squares = move.update.squares if move else None
 

@@ -1,14 +1,16 @@
-"""Notices rows that the QP cannot help, and warns when that lasts."""
+"""Notices rows that the QP cannot help, and warns when that lasts or when no solver answers."""
 
 from __future__ import annotations
 
 import math
+import warnings
 
 import numpy as np
 import torch
 
 from .._constraint.rows import RowState
 from .._core.arrays import some
+from .._core.errors import CGMWarning
 from .linearisation import Linearisation
 from .step import Move
 
@@ -35,6 +37,17 @@ def warn_if_lasting(point: Linearisation, move: Move) -> None:
             state.warned.add("unmet")
 
 
+def warn_of_rough_step(point: Linearisation) -> None:
+    names = ", ".join(repr(state.name) for state in point.rows.blocks)
+    warnings.warn(
+        f"No solver answered the QP over constraints {names}, so this step is rough and may not "
+        'meet them. metrics()["rough_steps"] counts such steps. If they recur, remove rows that '
+        "nearly repeat one another, or use float64 parameters.",
+        CGMWarning,
+        stacklevel=2,
+    )
+
+
 def _is_due(state: RowState, point: Linearisation) -> bool:
     lasted = point.models[state].history.conflicts + 1 >= _PATIENCE
     return (lasted or _is_exact(point)) and "unmet" not in state.warned
@@ -56,7 +69,7 @@ def culprits(point: Linearisation, move: Move) -> list[RowState]:
         (gram,) = point.touched.jacobian.grams([torch.ones_like(work.step.all)], work.step.all)
         eps = max(torch.finfo(param.dtype).eps for param in work.parameters(params))
         return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
-    lower, upper = move.bounds
+    lower, upper = move.region.bounds
     stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))
     found = []
     for state, rows in stuck.items():

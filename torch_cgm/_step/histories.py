@@ -27,14 +27,9 @@ def advanced(state: RowState, model: RowModel, point: Linearisation, move: Move 
     block = point.rows.blocks.get(state)
     if move is None or block is None:
         zeros = 0 * history.scale
-        change = (
-            zeros
-            if history.route.is_free
-            else history.estimate.expected_error(state.smoothing, rates.pace)
-        )
         multipliers = history.multipliers.following(zeros, zeros, follow)
         history = history._replace(
-            estimate=history.estimate.stepped(change), multipliers=multipliers
+            estimate=history.estimate.stepped(zeros, zeros), multipliers=multipliers
         )
     elif history.route.is_free:
         history = _free(state, history, point, move, block, follow)
@@ -48,18 +43,17 @@ def _dense(
     state: RowState, model: RowModel, point: Linearisation, move: Move, block: Block, follow: float
 ) -> History:
     history, rates, cut = model.history, point.rates, None
-    stacked = move.update.multipliers, point.rows.held, move.update.reached
-    solved, used, change = (block.spread(each, len(model.lower)) for each in stacked)
-    trust: Any = move.trust
-    if not len(move.trust.level) == len(block.gradients.rows) == len(model.lower):
+    stacked = move.update.multipliers, point.rows.held, move.update.reached, move.region.drift
+    solved, used, change, drift = (block.spread(each, len(model.lower)) for each in stacked)
+    trust: Any = move.region.trust
+    if not len(move.region.trust.level) == len(block.gradients.rows) == len(model.lower):
         trust = np.array(history.trust)
-        trust[:, block.gradients.rows] = np.array(move.trust)[:, block.rows]
+        trust[:, block.gradients.rows] = np.array(move.region.trust)[:, block.rows]
     exact = not (history.averages_gradients or state.settings.rows)
     if point.options.learns and exact and not rates.momentum:
         cut, solved = _next_cut(block, model, solved, change, move.update)
-    change += block.model_error
     return history._replace(
-        estimate=history.estimate.stepped(change),
+        estimate=history.estimate.stepped(change, drift),
         multipliers=history.multipliers.following(solved, used, follow),
         trust=Trust(*trust),
         # Among rows that contradict each other, a cut would count its own twice.
@@ -81,11 +75,11 @@ def _free(
     change = 0 * history.scale
     if state.smoothing or (state.fn is None and not state.settings.rows):
         change = free_rows.predicted_change(history, move.update.reached[block.rows])
-    trust = Trust(*np.array(move.trust)[:, block.start + free_rows.VIOLATION, None])
+    trust = Trust(*np.array(move.region.trust)[:, block.start + free_rows.VIOLATION, None])
     factor = move.products.factor[block.rows]
     history = free_rows.learned(history, held, solved, factor, follow, point.rates.pace)
     return history._replace(
-        estimate=history.estimate.stepped(change), multipliers=multipliers, trust=trust
+        estimate=history.estimate.stepped(change, 0 * change), multipliers=multipliers, trust=trust
     )
 
 

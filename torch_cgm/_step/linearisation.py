@@ -14,6 +14,7 @@ from .._constraint.pending import RowModel
 from .._constraint.rows import RowState
 from .._constraint.set_states import SetState
 from .._core import constants
+from .._core.arrays import every
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.errors import NonFiniteError
@@ -62,13 +63,15 @@ class Linearisation(NamedTuple):
 
     @property
     def least_root(self) -> float:
-        """A few weightings cannot solve a QP that a few very soft coordinates dominate.
+        """Soft coordinates would take the whole correction, the more so under a few weightings.
 
         A `Simplex` rests on the solution only in the base optimizer's own metric.
         """
-        is_free = any(self.models[state].history.route.is_free for state in self.rows.blocks)
-        is_free = is_free and all(state.kind == "box" for state in self.sets)
-        return constants.LEAST_ROOT if is_free else 0.0
+        if not self.rows.blocks or any(state.kind != "box" for state in self.sets):
+            return 0.0
+        if any(self.models[state].history.route.is_free for state in self.rows.blocks):
+            return constants.FREE_LEAST_ROOT
+        return constants.LEAST_ROOT if self.options.restore_factor < math.inf else 0.0
 
     def split(self, stacked: ndarray) -> dict[RowState, ndarray]:
         """One number per stacked row as an array per dense constraint, zero for its other rows."""
@@ -91,13 +94,13 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     work = _workspace(run, params, sorted(indices)) if indices else None
     if work:
         work.force.all.zero_()
-    found = {state: state.linearise(params, options, rates.momentum, work) for state in states}
+    found = {state: state.linearise(params, options, work) for state in states}
     _warn_of(found)
     models = {state: model for state, model in found.items() if model}
     rows = Rows.stack(models, rates.pace)
     marks = _marks(run, params, work, rows, sets) if work else None
     squares = measured.squares()
-    peak = max(math.sqrt(sum(squares)), constants.FIELD_MEMORY * run.progress.field_peak)
+    peak = max(math.sqrt(sum(squares)), constants.LENGTH_MEMORY * run.progress.field_peak)
     given = params, options, rates, measured.field, squares, peak, models, rows, sets
     point = Linearisation(*given, None)
     return _with_touched(point, run, work, marks) if work and marks else point
@@ -113,7 +116,8 @@ def _warn_of(models: dict[RowState, RowModel | None]) -> None:
                 "closure.",
             )
         elif model.complaint:
-            state.warn_once("unmet", f"Constraint {state.name!r} {model.complaint}.")
+            topic = "late" if model.history.lateness.rows().any() else "unmet"
+            state.warn_once(topic, f"Constraint {state.name!r} {model.complaint}.")
 
 
 class _Marks(NamedTuple):
@@ -157,7 +161,12 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace, marks: _Marks
 
     # Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other.
     shares = [state.visit_share(point.models[state].history) for state in rows.blocks]
-    force, longest = work.force.all, constants.FORCE_LIMIT * point.field_peak / min([1.0, *shares])
+    limit = (
+        constants.SAMPLED_FORCE_LIMIT
+        if every(rows.smoothing) and rows.blocks
+        else constants.FORCE_LIMIT
+    )
+    force, longest = work.force.all, limit * point.field_peak / min([1.0, *shares])
     if length > longest:
         share, length = longest / length, longest
         rows = rows._replace(held=share * rows.held)

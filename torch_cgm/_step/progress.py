@@ -29,6 +29,8 @@ class Progress(NamedTuple):
     stationarity: float = math.inf
     active_rows: int = 0
     backward_passes: int = 0
+    rough_steps: int = 0
+    """How many steps no solver has answered."""
     leap: float = 0.0
     """With `adaptive`, the longest leap to try next."""
     leaps: int = 0

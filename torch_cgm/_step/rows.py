@@ -26,8 +26,6 @@ class Block(NamedTuple):
     gradients: Gradients
     cut: Cut | None
     start: int
-    model_error: ndarray | None
-    """Of all the constraint's rows, if they are dense."""
 
     @property
     def rows(self) -> slice:
@@ -52,32 +50,31 @@ class Rows(NamedTuple):
     below_upper: ndarray
     """The room to each bound, which is negative where that bound is violated."""
     active: ndarray
-    sampled: ndarray
+    smoothing: ndarray
     fresh: ndarray
     """Whether the row has been measured since the last step."""
     visiting: ndarray
     """Whether the row is in force only on the steps that measure it."""
+    sampled_equality: ndarray
     held: ndarray
     last_multipliers: ndarray
-    model_error: ndarray
+    drift: ndarray
     margin: ndarray
     violation: ndarray
-    """Of the last measurement. An estimate follows the linear model, so it cannot judge it."""
     trust: Trust
 
     @classmethod
     def stack(cls, models: dict[RowState, RowModel], pace: float) -> Rows:
         blocks, tables, start = {}, [], 0
         for state, model in models.items():
-            history, error = model.history, None
+            history = model.history
             if not (gradients := history.gradients):
                 continue
             if history.route.is_free:
                 tables.append(_free_table(state, model, gradients.rows, pace))
             else:
-                error = history.estimate.expected_error(state.smoothing, pace)
-                tables.append(_table(state, model, gradients.rows, pace, error))
-            blocks[state] = Block(gradients, history.cut, start, error)
+                tables.append(_table(state, model, gradients.rows, pace))
+            blocks[state] = Block(gradients, history.cut, start)
             start += tables[-1].shape[1]
         if not tables:
             return _NO_ROWS
@@ -95,7 +92,7 @@ class Rows(NamedTuple):
         """
         width = self.above_lower + self.below_upper
         rooms = np.array([self.above_lower, self.below_upper]) - np.minimum(self.margin, width / 2)
-        kappa = np.where(self.sampled, rates.sampled_kappa, rates.kappa)
+        kappa = np.where(self.smoothing, rates.sampled_kappa, rates.kappa)
         if options.alpha is None and some(self.visiting):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
         inward = kappa if restoring is None else restoring
@@ -109,9 +106,9 @@ class Rows(NamedTuple):
         below, above = np.multiply(shares, rooms, out=np.full_like(rooms, np.inf), where=counted)
         return -below, above
 
-    def offsets(self, most: ndarray) -> ndarray:
-        """The model errors, cut to `most`. A cut's is that of its rows, so that they agree."""
-        offsets = np.minimum(np.maximum(self.model_error, -most), most)
+    def drift_within(self, most: ndarray) -> ndarray:
+        """The drifts, cut to `most`. A cut's is that of its rows, so that they agree."""
+        offsets = np.minimum(np.maximum(self.drift, -most), most)
         for block in self.blocks.values():
             if block.cut:
                 at = block.rows.stop
@@ -125,25 +122,26 @@ class Rows(NamedTuple):
 
 
 _COLUMNS = Rows._fields[1:-1]
-_FLAGS = ("active", "sampled", "fresh", "visiting")
+_FLAGS = ("active", "fresh", "visiting", "sampled_equality")
 _NO_ROWS = Rows.of_table({}, np.zeros((len(_COLUMNS) + len(Trust._fields), 0)))
 
 
-def _table(state: RowState, model: RowModel, rows: ndarray, pace: float, error: ndarray) -> ndarray:
+def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndarray:
     """The fields of `Rows` for one block, one above the other."""
     history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
     columns = {
         "above_lower": estimate.value - model.lower,
         "below_upper": model.upper - estimate.value,
         "active": model.active,
-        "sampled": zeros + state.smoothing,
+        "smoothing": zeros + state.smoothing,
         "fresh": estimate.age == 0,
         "visiting": zeros,
+        "sampled_equality": (model.lower == model.upper) * state.smoothing,
         "held": history.multipliers.held,
         "last_multipliers": history.multipliers.solved,
-        "model_error": error,
+        "drift": history.drift(pace),
         "margin": history.margin(estimate, pace),
-        "violation": estimate.measured_violation(model.lower, model.upper),
+        "violation": abs(history.report.excess),
     }
     table = np.array([*map(columns.__getitem__, _COLUMNS), *history.trust])
     if not (cut := history.cut):
@@ -170,7 +168,7 @@ def _free_table(state: RowState, model: RowModel, rows: ndarray, pace: float) ->
         "above_lower": above_lower,
         "below_upper": below_upper,
         "active": 1.0,
-        "sampled": state.smoothing > 0,
+        "smoothing": state.smoothing,
         "fresh": history.weightings.age == 0,
         "visiting": history.weightings.is_partial
         and not state.smoothing

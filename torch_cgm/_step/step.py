@@ -8,12 +8,11 @@ import torch
 from numpy import ndarray
 
 from .._base.base import Base
-from .._constraint.trust import Trust
 from .._core.parameters import Field
 from .._qp import dense, projection
 from . import update
 from .linearisation import Linearisation, Touched
-from .trust_region import limit_restoring, solve_stably
+from .trust_region import Region, limit_restoring, solve_within
 from .update import Update
 
 
@@ -21,10 +20,10 @@ class Move(NamedTuple):
     """A solved step. Δ is in the workspace until the next one is solved."""
 
     update: Update
-    bounds: projection.Range
     products: projection.Products
+    region: Region
     shortfall: ndarray
-    trust: Trust
+    is_rough: bool
 
 
 def solve_step(
@@ -46,7 +45,7 @@ def solve_step(
     base.step(params, update.lagrangian_gradient(point, touched, field), rates.lrs, work)
     sizes = base.write_metric(params, rates.lrs, work, point.least_root)
 
-    # The paper's inequalities, less the linear model's usual error, within the trust region.
+    # The paper's inequalities, less the rows' drift, within the trust region.
     products = projection.products(u, metric, jacobian, scratch=work.force.all)
     bounds, scale = rows.bounds(rates, options, restoring), sizes()
     region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
@@ -65,7 +64,7 @@ def solve_step(
         settings=dense.Settings(options.solver, gap),
         rounding=torch.finfo(u.dtype).eps * touched.span * scale.stiffness**0.5 / 4,
     )
-    solution = solve_stably(problem, region.radius, scale.stiffness, options.is_strict)
+    solution = solve_within(problem, region, rows, scale.stiffness, options.is_strict)
 
     corrected = update.correct_(point, touched, field, problem, solution, sets, region.radius)
-    return Move(corrected, region.bounds, products, solution.shortfall, region.trust)
+    return Move(corrected, products, region, solution.shortfall, solution.is_rough)

@@ -6,60 +6,53 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from .._base.metric import StepScale
 from .._constraint.trust import Trust
 from .._core import constants
-from .._core.arrays import some
+from .._core.arrays import excess, some
 from .._core.errors import SolverError
-from .._qp import dense, projection
+from .._qp import projection
 from .._qp.projection import Problem, Products, Range, Solution
 from .linearisation import Touched
 from .rows import Rows
 
+# A row that misses its bounds by less than this share of the worst violation is in no conflict.
+_SLIGHT = 0.01
+
 
 class Region(NamedTuple):
     bounds: Range
+    drift: ndarray
+    """What the bounds allow for."""
     radius: float
     """The length of an ordinary step, with room for the restoring moves."""
+    ridge: ndarray
     trust: Trust
 
 
 def limit_restoring(
     bounds: Range, rows: Rows, products: Products, scale: StepScale, touched: Touched, factor: float
 ) -> Region:
-    """Move the bounds on J·Δ so that no row asks for a longer move than it is trusted with."""
-    lengths = products.lengths
-    slope = math.sqrt(scale.stiffness or 1.0) * lengths
-    offset = rows.offsets(constants.OFFSET_LIMIT * touched.last_length * slope)
-    slope[lengths == 0] = np.inf
-    lower, upper = bounds[0] - offset, bounds[1] - offset
-    if factor == math.inf or not len(lengths):
-        return Region((lower, upper), math.inf, rows.trust)
-    wanted = np.maximum(np.maximum(lower, -upper), 0.0) / slope
-    violation = rows.violation
-    trust = rows.trust.measured(rows.fresh, violation, violation / slope / touched.span)
-    # A smoothed row hears of a bad move late, so where no step length limits it, it starts small.
-    cautious = rows.sampled & (scale.ordinary is None)
-    reach = np.where(cautious, constants.LEAST_REACH, constants.REACH) * (factor * touched.span)
-    left = np.maximum(trust.level * reach - trust.spent, 0.0)
-    if scale.ordinary is None:
-        # A bound within a few base steps is as near as what those steps rely on.
-        near = np.minimum(
-            constants.NEAR_STEPS * scale.taken / np.where(wanted > 0, wanted, np.inf), 1.0
-        )
-        least = np.minimum(scale.taken, constants.LEAST_REACH * touched.span)
-        least = factor * np.maximum(least, scale.taken * near * ~rows.sampled)
-        free = touched.held.length / scale.stiffness if scale.stiffness else 0.0
-        allowed = np.maximum(left, least * rows.fresh)
-        radius = max(scale.taken, free, np.minimum(wanted, allowed).max())
-    else:
-        longest = factor * scale.ordinary
-        allowed = np.where(rows.fresh, longest, np.minimum(left, longest))
-        radius = max(scale.taken, scale.ordinary, longest)
+    """Offset the bounds on J·Δ by the drift, and cut each row's restoring move to its reach."""
+    slope = math.sqrt(scale.stiffness or 1.0) * products.lengths
+    # An exact row's drift comes from the steps themselves, so a longer offset would feed on itself.
+    longest = np.where(rows.smoothing, scale.ordinary or scale.taken, touched.last_length)
+    drift = rows.drift_within(longest * slope)
+    lower, upper = bounds[0] - drift, bounds[1] - drift
+    if factor == math.inf or not len(slope):
+        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust)
+
+    divisor = np.where(slope > 0, slope, np.inf)
+    wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
+    trust = rows.trust.measured(
+        rows.fresh, rows.violation, rows.violation / divisor / touched.span, slope
+    )
+    allowed, radius, trust = _allowance(wanted, rows, trust, scale, touched, factor)
     if some(far := wanted > allowed):
         # The far bound keeps its distance from the near one, so an equality stays an equality.
-        most, width, rising = allowed * np.where(far, slope, 0.0), upper - lower, lower > 0
+        most, width, rising = allowed * slope, upper - lower, lower > 0
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
     # Between its visits other rows undo the base step's effect on a row, so that must not count.
@@ -67,34 +60,71 @@ def limit_restoring(
     if some(rows.visiting):
         unheeded = products.drift * (rows.visiting & ~far)
         lower, upper = lower + unheeded, upper + unheeded
-    return Region((lower, upper), radius, trust.moved(wanted, allowed, left))
+    # Met at every step, a sampled equality's multiplier would swing from sign to sign. The ridge
+    # goes by the gradient's peak, so that it holds the multiplier also while the gradient vanishes.
+    ridge = constants.INERTIA * (rows.sampled_equality & ~far) * (trust.steepest / divisor) ** 2
+    return Region((lower, upper), drift, radius, ridge, trust)
 
 
-def solve_stably(problem: Problem, radius: float, stiffness: float, strict: bool) -> Solution:
+def _allowance(
+    wanted: ndarray, rows: Rows, trust: Trust, scale: StepScale, touched: Touched, factor: float
+) -> tuple[ndarray, float, Trust]:
+    """The longest restoring move of each row, the radius, and the trust once it is used."""
+    reach, unused = trust.level * constants.REACH, np.maximum(1 - trust.used, 0.0)
+    if scale.ordinary is None:
+        # A smoothed row hears of a bad move late, so it spreads its reach over its memory.
+        reach = np.maximum(reach * (1 - rows.smoothing), constants.LEAST_REACH)
+        reach *= factor * touched.span
+        # A bound within about a base step is as near as what that step relies on.
+        near = scale.taken**2 / np.maximum(wanted, scale.taken or 1.0)
+        allowed = np.maximum(reach * unused, factor * near * rows.fresh)
+        held = touched.held.length / scale.stiffness if scale.stiffness else 0.0
+        radius = max(scale.taken, held, np.minimum(wanted, allowed).max())
+    else:
+        reach *= factor * touched.span
+        longest = factor * scale.ordinary
+        wanted = np.minimum(wanted, longest)
+        allowed = np.where(rows.fresh, longest, np.minimum(reach * unused, longest))
+        radius = max(scale.taken, scale.ordinary, longest)
+    return allowed, radius, trust._replace(used=trust.used + wanted / reach)
+
+
+def solve_within(
+    problem: Problem, region: Region, rows: Rows, stiffness: float, strict: bool
+) -> Solution:
     """The base optimizer has stepped by now, so unless `strict`, there is always an answer."""
     try:
-        return _solve_stably(problem, radius, stiffness)
+        if len(problem.held) < 2 or region.radius == math.inf:
+            return projection.solve(problem, region.ridge)
+        # The bounds of visiting rows hold the base step too, which is no restoring move.
+        longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
+        return _solve_together(problem, region.ridge, longest)
     except SolverError:
         if strict:
             raise
         return projection.solve_roughly(problem)
 
 
-def _solve_stably(problem: Problem, radius: float, stiffness: float) -> Solution:
-    """Rows that nearly repeat one another get huge multipliers that cancel. Then soften them.
+def _solve_together(problem: Problem, inertia: ndarray, longest: float) -> Solution:
+    """Rows can each be near their bounds, and yet be far from a point that meets them all.
 
-    As in stabilised SQP, the ridge is in proportion to the residual, so it fades at a solution.
+    So the QP is asked only for what the shortest move to that point gives within `longest`. That
+    can always be had, which keeps the multipliers small also where rows contradict each other.
     """
-    solution = projection.solve(problem)
-    lengths, drift, *_ = problem.products
-    if len(lengths) + len(problem.sets) < 2 or radius == math.inf:
-        return solution
-    most = constants.MULTIPLIER_LIMIT * radius * math.sqrt(stiffness)
-    now, before = (math.hypot(*each * lengths) for each in (solution.multipliers, problem.held))
-    if now <= before + most:
-        return solution
-    missed = dense.excess(drift, *problem.bounds) / np.where(lengths > 0, lengths, np.inf)
-    return projection.solve(problem, ridge=float(np.linalg.norm(missed)) / most)
+    (lower, upper), lengths = problem.bounds, problem.products.lengths
+    independence, unmet = problem.products.independence(problem.jacobian.cuts), 0 * lengths
+    # Where the rows are far from dependent, the QP stays exact.
+    ridge = np.full(len(lengths), constants.RIDGE * (independence**2 < constants.RIDGE))
+    distances = np.abs(excess(unmet, lower, upper)) / np.where(lengths > 0, lengths, np.inf)
+    if some(distances) and (some(ridge) or distances @ distances > independence * longest**2):
+        length, reached = projection.least_move(problem, ridge)
+        unmet = np.abs(excess(reached, lower, upper))
+        unmet *= unmet > _SLIGHT * distances.max() * lengths
+        shift = excess(reached * (longest / length if length > longest else 1.0), lower, upper)
+        problem = problem._replace(bounds=(lower + shift, upper + shift))
+    # The solver for rows with sets has a ridge of its own.
+    solution = projection.solve(problem, inertia if problem.sets else inertia + ridge)
+    return solution._replace(shortfall=solution.shortfall + unmet)
 
 
 def share_within(radius: float, length: float) -> float:
