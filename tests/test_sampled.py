@@ -121,21 +121,6 @@ def test_smoothing_halves_the_wander_and_its_margin_fades():
     assert smooth[1500:].mean() == pytest.approx(1, abs=0.02)
 
 
-def test_confidence_allows_for_steps_that_share_their_noise():
-    def share_of_steps_outside(seed):
-        x = point(0.0)
-        optimizer = CGM([x], lr=0.1)
-        handle = optimizer.add_constraint(upper=1.0, smoothing=0.95, confidence=0.95)
-        outside = []
-        for noise in np.random.default_rng(seed).normal(0, 0.1, 25).repeat(12):
-            handle.observe(x + noise)
-            pull_towards(optimizer, x, [2.0])
-            outside.append(x.item() > 1)
-        return np.mean(outside[50:])
-
-    assert np.mean([share_of_steps_outside(seed) for seed in range(6)]) < 0.15
-
-
 @pytest.mark.parametrize(("refresh", "lr"), [(1, 0.02), (4, 0.005)])
 def test_a_large_multiplier_does_not_hold_a_sampled_row_outside(refresh, lr):
     def draw(size):

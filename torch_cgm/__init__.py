@@ -22,7 +22,7 @@ from ._optimizer.theorems import (
     strongly_monotone_settings,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "CGM",

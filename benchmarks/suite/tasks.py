@@ -144,6 +144,9 @@ SET_ASIDE = {
     **{name: _beside_peer(name, seeds=2) for name in ("monotone", "dictionary")},
     "pendulum_10": _start(partial(starts.trajectory, intervals=10, gravity=3)),
     "pendulum_100": _start(partial(starts.trajectory, intervals=100, gravity=3), seeds=2),
+    "rare_momentum": _start(
+        partial(starts.rare_volume, make_optimizer=partial(CGM, lr=0.003, momentum=0.9))
+    ),
     "added_parity": _start(starts.parity_after_fit),
     **_curved_family("kinked", _ASIDE_KINDS),
 }

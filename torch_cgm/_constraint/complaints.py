@@ -63,6 +63,8 @@ def _with_lateness(
     if not (some(missed) or some(history.lateness.side)):
         return history
     estimate, counted = history.estimate, missed * history.watchdog.counts(lower, upper, missed)
+    # A smoothed equality is left to swing, and in a GAN its swings look like late answers.
+    counted *= (lower < upper) | (not history.smoothing)
     change = without_nan(estimate.value - before.report.value)
     unexplained = without_nan(estimate.value - before.estimate.value + before.estimate.drift)
     lateness = history.lateness.watch(counted, change, unexplained, estimate.innovation)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-_SHORTEST_SPELL = 30
+_SHORTEST_SPELL = 50
 _PAID_BACK = 1 / 3
 
 
