@@ -117,14 +117,9 @@ class History(NamedTuple):
     def averages_gradients(self) -> bool:
         return not self.route.is_free and bool(self.smoothing or self.route.refresh > 1)
 
-    def drift(self, pace: float, is_inequality: ndarray) -> ndarray:
+    def drift(self, pace: float) -> Array:
         """The drift falls with lr. It is not taken to rise with it, which would magnify noise."""
-        drift = self.estimate.drift * (pace / self.pace if pace < self.pace else 1.0)
-        if not self.smoothing:
-            return drift
-        # As much of it as noise could give fades. An equality's ridge gives way, so it needs all.
-        slight = (1 - self.smoothing) * self.estimate.square**0.5 * is_inequality
-        return drift - constants.DRIFT_FADING * drift.clip(-slight, slight)
+        return self.estimate.drift * (pace / self.pace if pace < self.pace else 1.0)
 
     def margin(self, estimate: Estimate, pace: float) -> Array:
         """How far inside its bounds each row aims."""

@@ -117,7 +117,8 @@ class RowState(ConstraintState):
     def _pooled(self, sample: Sample, options: Options) -> Pending:
         history, earlier = self._starting_point(sample)
         if history.confidence != self.settings.confidence:
-            history = history._replace(confidence=self.settings.confidence)
+            anew = history.estimate._replace(peak_noise=0 * history.estimate.mass)
+            history = history._replace(confidence=self.settings.confidence, estimate=anew)
         samples = SampleMean.of(sample, earlier.samples if earlier else None)
         modelled = options.learns and history.modelled_rows()
         estimate = history.estimate.measured(samples, self.smoothing, modelled)

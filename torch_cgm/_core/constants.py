@@ -27,10 +27,9 @@ REACH = 0.3
 LEAST_REACH = 0.01
 REACH_GROWTH = 1.5
 
-# The filter: the longest memory under "auto", and the drift's highest gain and fading.
+# The filter: the longest memory under "auto", and the drift's highest gain.
 AUTO_SMOOTHING = 0.95
 DRIFT_RATE = 0.05
-DRIFT_FADING = 0.025
 GRADIENT_MEMORY = 0.8
 # The margin, and the spans of 1 / (1 − smoothing) steps after which it has halved.
 STANDARD_ERRORS = 2.0

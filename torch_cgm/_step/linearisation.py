@@ -161,11 +161,9 @@ def _with_touched(point: Linearisation, run: Run, work: Workspace, marks: _Marks
 
     # Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other.
     shares = [state.visit_share(point.models[state].history) for state in rows.blocks]
-    limit = (
-        constants.SAMPLED_FORCE_LIMIT
-        if every(rows.smoothing) and rows.blocks
-        else constants.FORCE_LIMIT
-    )
+    # A kink's gradient is far longer than its mean, which is what balances F, so it needs room.
+    is_sampled = rows.blocks and every(rows.smoothing)
+    limit = constants.SAMPLED_FORCE_LIMIT if is_sampled else constants.FORCE_LIMIT
     force, longest = work.force.all, limit * point.field_peak / min([1.0, *shares])
     if length > longest:
         share, length = longest / length, longest

@@ -139,7 +139,7 @@ def _table(state: RowState, model: RowModel, rows: ndarray, pace: float) -> ndar
         "sampled_equality": (model.lower == model.upper) * state.smoothing,
         "held": history.multipliers.held,
         "last_multipliers": history.multipliers.solved,
-        "drift": history.drift(pace, model.lower < model.upper),
+        "drift": history.drift(pace),
         "margin": history.margin(estimate, pace),
         "violation": abs(history.report.excess),
     }
