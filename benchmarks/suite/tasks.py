@@ -55,7 +55,7 @@ def _beside_peer(name: str, slack: float = 0.05, seeds: int = 5) -> Task:
         return _ending([quality.train(task, "cgm", seed, smoothing)])
 
     def peer() -> Ending:
-        return _ending(best_peer(task, load(RESULTS / f"{name}.json")).runs)
+        return _ending(best_peer(task, load(RESULTS / f"{name}.json")).runs[:seeds])
 
     return Task([run], task.tolerance, slack, seeds, peer)
 
