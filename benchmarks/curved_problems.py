@@ -26,7 +26,7 @@ def _tensor(array: np.ndarray) -> Tensor:
     return torch.tensor(array, dtype=torch.float32)
 
 
-def _least(objective: cp.Expression, *constraints: cp.Constraint) -> float:
+def least_value(objective: cp.Expression, *constraints: cp.Constraint) -> float:
     return float(cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL))
 
 
@@ -38,7 +38,7 @@ def _nearest(
     **bounds: Any,
 ) -> Problem:
     point, goal = cp.Variable(target.shape), _tensor(target)
-    optimum = _least(cp.sum_squares(point - target) / 2, feasible(point))
+    optimum = least_value(cp.sum_squares(point - target) / 2, feasible(point))
     start = np.zeros_like(target) if start is None else start
     return Problem(start, lambda x: (x - goal).square().sum() / 2, rows, bounds, optimum)
 
@@ -49,7 +49,7 @@ def lasso(rng: np.random.Generator) -> Problem:
     truth = rng.normal(size=size) * np.where(rng.random(size) < 0.15, 2.0, 0.2)
     targets, radius = inputs @ truth, rng.uniform(0.1, 0.4) * np.abs(truth).sum()
     point, a, b = cp.Variable(size), _tensor(inputs), _tensor(targets)
-    optimum = _least(cp.sum_squares(inputs @ point - targets) / 2, cp.norm1(point) <= radius)
+    optimum = least_value(cp.sum_squares(inputs @ point - targets) / 2, cp.norm1(point) <= radius)
     return Problem(
         np.zeros(size),
         lambda x: (a @ x - b).square().sum() / 2,

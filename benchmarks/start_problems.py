@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.func import grad, jacrev
 
+from benchmarks.curved_problems import least_value
 from torch_cgm import CGM, CGMAdam
 
 
@@ -60,10 +61,6 @@ def train(problem: Problem) -> tuple[float, float]:
     values = problem.rows(x.detach())
     violation = (values - values.clamp(handle.lower, handle.upper)).abs().max()
     return problem.loss(x).item() / problem.optimum - 1, violation.item()
-
-
-def _least(objective: cp.Expression, *constraints: cp.Constraint) -> float:
-    return float(cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL))
 
 
 def _least_on(loss: Callable, zeros: Callable, start: Tensor) -> float:
@@ -118,7 +115,7 @@ def concave_after_fit(rng: np.random.Generator) -> Problem:
         lambda x: (x - goal).square().mean(),
         lambda x: x.diff(n=2),
         {"upper": 0.0},
-        _least(cp.sum_squares(curve - data) / len(grid), cp.diff(curve, 2) <= 0),
+        least_value(cp.sum_squares(curve - data) / len(grid), cp.diff(curve, 2) <= 0),
         partial(CGMAdam, lr=0.02),
         free_steps=4000,
     )
@@ -130,7 +127,9 @@ def parity_after_fit(rng: np.random.Generator) -> Problem:
     signs = np.sign(features @ rng.normal(size=12) + rng.normal(size=400))
     centres = np.stack([features[column > 0.5].mean(0) for column in features.T[:5]])
     weights, margins = cp.Variable(12), features * signs[:, None]
-    optimum = _least(cp.mean(cp.logistic(-margins @ weights)), cp.abs(centres @ weights) <= 0.1)
+    optimum = least_value(
+        cp.mean(cp.logistic(-margins @ weights)), cp.abs(centres @ weights) <= 0.1
+    )
     a, b = torch.tensor(margins).float(), torch.tensor(centres).float()
     return Problem(
         torch.zeros(12),
@@ -154,7 +153,7 @@ def sparse_after_fit(rng: np.random.Generator) -> Problem:
         lambda x: (a @ x - b).square().sum(),
         lambda x: x.abs().sum() / radius,
         {"upper": 1.0},
-        _least(cp.sum_squares(inputs @ (weights - truth)), cp.norm1(weights) <= radius),
+        least_value(cp.sum_squares(inputs @ (weights - truth)), cp.norm1(weights) <= radius),
         partial(CGMAdam, lr=0.02),
         free_steps=3000,
     )

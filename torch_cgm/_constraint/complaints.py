@@ -50,8 +50,8 @@ def watched(
     window = window_of(history.smoothing)
     watchdog = history.watchdog.watch(history.steps, window, value, missed, lower, upper)
     history, complaint = _judge(history._replace(watchdog=watchdog), lower, upper, options, by_row)
-    is_dense = before and before.place is None and history.place is None
-    if before and is_dense and by_row and before.shape == history.shape:
+    is_watched = by_row and history.place is None
+    if is_watched and before and before.place is None and before.shape == history.shape:
         history = _with_lateness(history, before, missed, lower, upper)
         complaint = _late(history.lateness) or complaint
     return history, complaint

@@ -21,6 +21,7 @@ from .routes import Route
 from .trust import Trust
 from .watchdog import Watchdog
 
+# A violation under this share of the largest value seen counts as met.
 _SLIGHT = 1e-3
 
 

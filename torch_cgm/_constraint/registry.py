@@ -250,7 +250,6 @@ def _checked(name: str, settings: Settings) -> Settings:
         if not smoothing:
             raise ArgumentError(
                 f"confidence {about} covers the noise of a running estimate. Add "
-                'smoothing="auto", '
-                "or for exact values tighten the bound."
+                'smoothing="auto", or for exact values tighten the bound.'
             )
     return Settings(smoothing, refresh, settings.jacobian, rows, confidence)

@@ -1,7 +1,9 @@
 """The method's tuned constants. docs/method.md names the task that needs each mechanism."""
 
-# The share of a violation that a step removes at the starting lr.
+# The share of a violation that a step removes at the starting lr, and the power of lr by which it
+# falls for exact rows.
 KAPPA = 0.3
+EXACT_KAPPA_POWER = 0.5
 # The memory of every recent peak of a length: the field's, a row's gradient's, a base step's.
 LENGTH_MEMORY = 0.995
 

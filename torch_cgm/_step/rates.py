@@ -36,7 +36,7 @@ def rates_for(params: Parameters, options: Options, progress: Progress) -> Rates
     if options.alpha is None:
         # A kink's error falls as lr does, so κ must fall more slowly for the violation to vanish.
         # A sampled row's κ feeds its noise into the weights, so that one keeps up with lr.
-        kappa, sampled = constants.KAPPA * pace**0.5, constants.KAPPA * pace
+        kappa, sampled = constants.KAPPA * pace**constants.EXACT_KAPPA_POWER, constants.KAPPA * pace
     else:
         kappa = sampled = options.alpha * lr if options.is_paper else min(options.alpha * lr, 1.0)
     momentum = max(map(momentum_of, params.groups))
