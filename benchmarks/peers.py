@@ -136,8 +136,8 @@ def by_hand(problem: Problem, *, rate: float, weight: float = 0.0, tighten: floa
     return optimizer, update
 
 
-def cgm(problem: Problem) -> Trainer:
-    """`CGMAdam` or `CGM` on its defaults."""
+def cgm(problem: Problem, *, term: float = 0) -> Trainer:
+    """`CGMAdam` or `CGM` on its defaults, with `observe` or with `term`."""
     whole, optimizer = problem.whole(), CGMAdam(problem.params, problem.lr, problem.betas)
     if problem.momentum is not None:
         optimizer = CGM(problem.params, problem.lr, momentum=problem.momentum)
@@ -150,8 +150,9 @@ def cgm(problem: Problem) -> Trainer:
 
     def update(batch: Batch) -> None:
         optimizer.zero_grad()
-        constraint.observe(batch.values, batch.surrogate, mask=batch.mask, index=batch.index)
-        batch.loss.backward()
+        report = constraint.term if term else constraint.observe
+        zero = report(batch.values, batch.surrogate, mask=batch.mask, index=batch.index)
+        (batch.loss + zero if term else batch.loss).backward()
         optimizer.step()
 
     return optimizer, update

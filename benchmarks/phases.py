@@ -12,11 +12,13 @@ import torch
 from benchmarks.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import Constraint
-from torch_cgm._base.builtin import Builtin, BuiltinAdamW, BuiltinSGD
-from torch_cgm._constraint.differentiator import Differentiator
-from torch_cgm._constraint.rows import RowState
+from torch_cgm._base.functional import Builtin, BuiltinAdamW, BuiltinSGD
 from torch_cgm._optimizer.optimizer import ConstrainedOptimizer
 from torch_cgm._qp import projection
+from torch_cgm._qp.jacobian import Jacobian
+from torch_cgm._routes.differentiator import Differentiator
+from torch_cgm._rows.row_state import RowState
+from torch_cgm._step import forces
 
 FORWARD = "Forward, loss's backward"
 PHASES = {
@@ -26,12 +28,17 @@ PHASES = {
         (Differentiator, "rows"),
         (Differentiator, "vjp"),
         (Differentiator, "weighted"),
-        (RowState, "linearise"),
+        (RowState, "with_gradients"),
+        (forces, "write_"),
     ],
     "Base step": [(Builtin, "step"), (BuiltinAdamW, "write_metric"), (BuiltinSGD, "write_metric")],
     "Gram": [(projection, "products")],
-    "QP, Jᵀλ": [(projection, "solve"), (projection, "force_of")],
-    "Bookkeeping": [(ConstrainedOptimizer, "_take_step"), (Constraint, "observe")],
+    "QP, Jᵀλ": [(projection, "solve"), (Jacobian, "scale_")],
+    "Bookkeeping": [
+        (ConstrainedOptimizer, "_take_step"),
+        (Constraint, "observe"),
+        (Constraint, "term"),
+    ],
 }
 
 

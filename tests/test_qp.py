@@ -302,7 +302,7 @@ def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
     gram, product = both[:, :-1], both[:, -1]
     assert_close(gram, whole * array(metric) @ whole.T, 1e-12)
     assert_close(product, whole @ array(vector), 1e-12)
-    (both,) = jacobian.grams([metric], vector, scratch=torch.empty_like(vector))
+    (both,) = jacobian.grams([metric], vector, may_round=True)
     rough, product = both[:, :-1], both[:, -1]
     assert_close(rough, gram, 1e-5)
     assert_close(product, whole @ array(vector), 1e-5)

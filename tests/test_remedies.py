@@ -88,7 +88,7 @@ def test_looser_bounds_and_another_start_end_a_conflict(cap, start, fine):
 
 @pytest.mark.parametrize("remedy", [None, "observe", "remove"])
 def test_a_stale_row(remedy, monkeypatch):
-    monkeypatch.setattr("torch_cgm._constraint.complaints.STALE_AFTER", 150)
+    monkeypatch.setattr("torch_cgm._warnings.complaints.STALE_AFTER", 150)
     x = parameter([0.0])
     optimizer = CGM([x], lr=0.1)
     handle = optimizer.add_constraint(upper=1.0)

@@ -24,15 +24,15 @@ import torch
 
 from benchmarks.quality_report import SEEDS
 from benchmarks.suite.report import HEADING, Run, line
-from benchmarks.suite.tasks import DESIGN, SET_ASIDE, TASKS, Ending, Smoothing
+from benchmarks.suite.tasks import DESIGN, SET_ASIDE, TASKS, Ending, Style
 from torch_cgm import CGMError, CGMWarning
 from torch_cgm._core import constants
 
 GROUPS = {"design": DESIGN, "aside": SET_ASIDE}
 
 
-def run(job: tuple[str, int, int, Smoothing, dict[str, float]]) -> Run:
-    name, case, seed, smoothing, changes = job
+def run(job: tuple[str, int, int, Style, dict[str, float]]) -> Run:
+    name, case, seed, style, changes = job
     torch.set_num_threads(1)
     start = time.perf_counter()
     with ExitStack() as stack:
@@ -41,7 +41,7 @@ def run(job: tuple[str, int, int, Smoothing, dict[str, float]]) -> Run:
         for constant, value in changes.items():
             stack.enter_context(patch.object(constants, constant, value))
         try:
-            ending = TASKS[name].cases[case](seed, smoothing)
+            ending = TASKS[name].cases[case](seed, style)
         except (CGMError, torch.linalg.LinAlgError):
             ending = Ending(math.inf, math.inf, math.inf)
     warned = any(each.category is CGMWarning for each in caught)
@@ -71,6 +71,7 @@ def main(argv: list[str] | None = None) -> None:
     add("tasks", nargs="*", default=["*"], help=f"design, aside, or of {', '.join(TASKS)}")
     add("--seeds", nargs="+", type=int, default=list(SEEDS))
     add("--smoothing", type=lambda s: s if s == "auto" else float(s), default="auto")
+    add("--term", action="store_true", help="beside a peer, call term in place of observe")
     add("--set", nargs="+", type=changes, default=[{}], help="a table for each NAME=X,NAME=Y")
     add("--processes", type=int, default=os.cpu_count())
     arguments = parser.parse_args(argv)
@@ -79,11 +80,11 @@ def main(argv: list[str] | None = None) -> None:
     except ValueError as error:
         parser.error(str(error))
 
+    style = Style(arguments.smoothing, arguments.term)
+
     def jobs(name: str, changed: dict[str, float]) -> list[tuple]:
         seeds, cases = arguments.seeds[: TASKS[name].seeds], range(len(TASKS[name].cases))
-        return [
-            (name, case, seed, arguments.smoothing, changed) for case in cases for seed in seeds
-        ]
+        return [(name, case, seed, style, changed) for case in cases for seed in seeds]
 
     everything = [job for changed in arguments.set for name in names for job in jobs(name, changed)]
     with ExitStack() as stack:

@@ -10,8 +10,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core.arrays import every, some
-from .._core.parameters import Layout, Parameters, Workspace
-from .._qp.products import add_rows_
+from .._core.parameters import Flat, Layout, Parameters
+from .._qp.kernels import add_rows_
 
 
 class Gradients(NamedTuple):
@@ -48,6 +48,28 @@ class Gradients(NamedTuple):
                 _blend(self.matrix[here], source[there], other_mass[there] / mass[here])
         return self._replace(mass=mass)
 
+    def joined(
+        self,
+        mass: ndarray,
+        newer: Gradients,
+        params: Parameters,
+        in_place: bool,
+        wanted: ndarray | None = None,
+    ) -> Gradients:
+        """The mean with `newer`, in which these count as `mass`, over the `wanted` rows of both.
+
+        It reuses the memory of `newer`, or if `in_place` this one's, where either has every row.
+        """
+        own = self.rows if wanted is None else self.rows[wanted[self.rows]]
+        rows = newer.rows if own.tolist() == newer.rows.tolist() else np.union1d(own, newer.rows)
+        if len(rows) == len(newer.rows):
+            return newer.absorb(self, mass, params) if some(mass) else newer
+        older = self._replace(mass=mass)
+        if not (in_place and newer.support == self.support and np.array_equal(rows, self.rows)):
+            matrix = newer.matrix.new_empty((len(rows), newer.matrix.shape[1]))
+            older = Gradients(rows, newer.support, matrix, 0.0 * rows).absorb(self, mass, params)
+        return older.absorb(newer, newer.mass, params)
+
     def over(self, support: tuple[int, ...], params: Parameters) -> Tensor:
         """The matrix, with zero columns for the further parameters in `support`."""
         if support == self.support:
@@ -59,15 +81,15 @@ class Gradients(NamedTuple):
             wide[:, start:stop] = part
         return wide
 
-    def add_to_(self, work: Workspace, weights: ndarray) -> None:
-        """Add Jᵀ·weights to the workspace's force. There is a weight for every row, kept or not."""
-        if not some(own := weights[self.rows]):
+    def add_to_(self, flat: Flat, weights: ndarray) -> None:
+        """Add Jᵀ·weights to a vector. There is a weight for each row that is kept."""
+        if not some(weights):
             return
-        if self.matrix.shape[1] == work.layout.width:
-            return add_rows_(work.force.all, own, self.matrix)
-        runs = work.layout.runs(self.support)
+        if self.matrix.shape[1] == flat.layout.width:
+            return add_rows_(flat.all, weights, self.matrix)
+        runs = flat.layout.runs(self.support)
         for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
-            add_rows_(work.force.all[start:stop], own, part)
+            add_rows_(flat.all[start:stop], weights, part)
 
     def combined(self, weights: ndarray) -> Gradients:
         """Jᵀ·weights as a single row. There is a weight for each row that is kept."""
@@ -78,10 +100,13 @@ class Gradients(NamedTuple):
     def matched_(
         self, product: Gradients, weights: ndarray, rate: float, params: Parameters
     ) -> Gradients:
-        """A secant update: shift the weighted rows alike, so that Jᵀ·weights nears `product`."""
+        """A secant update: shift the weighted rows alike, so that Jᵀ·weights nears `product`.
+
+        It overwrites that too.
+        """
         support = tuple(sorted({*self.support, *product.support}))
         matrix, own = self.over(support, params), weights[self.rows]
-        error = product.over(support, params)[0].clone()
+        error = product.over(support, params)[0]
         add_rows_(error, -own, matrix)
         shares = torch.from_numpy(np.sign(own) * (rate / np.abs(own).sum())).to(matrix)
         return self._replace(support=support, matrix=matrix.addcmul_(shares[:, None], error))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -49,7 +49,6 @@ class Graph:
         self.batching = True
         """Cleared when a batched backward pass fails, so that the owner can stop trying."""
         self.float16 = False
-        self.has_undefined_rows = False
 
     def support(self) -> list[int]:
         """The optimizer's parameters that the output depends on."""
@@ -86,9 +85,9 @@ class Graph:
             raise ConstraintError(f"{about} from another library than torch. {advice}")
 
     def fill_rows(
-        self, out: Tensor, places: ndarray, rows: ndarray, scales: ndarray, support: Sequence[int]
+        self, out: Tensor, rows: ndarray, scales: ndarray, support: Sequence[int]
     ) -> None:
-        """Write scales[i]·∇output[rows[i]] to out[places[i]]."""
+        """Write scales[i]·∇output[rows[i]] to out[i]."""
         width, count = out.shape[1], self.output.numel()
         size = 1
         opaque = self.params.ranks.sharded or self.reentrant or any(map(is_compiled, self.custom))
@@ -98,8 +97,8 @@ class Graph:
             part = slice(start, start + size)
             weights = np.zeros((len(rows[part]), count))
             weights[np.arange(len(weights)), rows[part]] = scales[part]
-            if len(weights) == 1 or not self._fill_batch(out, places[part], weights, support):
-                for place, row_weights in zip(places[part], weights):
+            if len(weights) == 1 or not self._fill_batch(out[part], weights, support):
+                for place, row_weights in enumerate(weights, start):
                     self.vjp(row_weights, support, out[place])
 
     def vjp(self, weights: ndarray | Tensor, support: Sequence[int], out: Tensor) -> Tensor:
@@ -115,21 +114,13 @@ class Graph:
                 f"Autograd said: {error}"
             ) from error
 
-    def _fill_batch(
-        self, out: Tensor, places: ndarray, weights: ndarray, support: Sequence[int]
-    ) -> bool:
-        if not self.batching:
-            return False
-        adjacent = places[-1] - places[0] == len(places) - 1
-        block = out[places[0] : places[-1] + 1] if adjacent else out[places]
-        try:
-            self._product(weights, support, block)
-        except RuntimeError:
-            self.batching = False
-            return False
-        if not adjacent:
-            out[places] = block
-        return True
+    def _fill_batch(self, out: Tensor, weights: ndarray, support: Sequence[int]) -> bool:
+        if self.batching:
+            try:
+                self._product(weights, support, out)
+            except RuntimeError:
+                self.batching = False
+        return self.batching
 
     def _product(self, weights: ndarray | Tensor, support: Sequence[int], out: Tensor) -> Tensor:
         if not self.output.requires_grad:
@@ -141,8 +132,7 @@ class Graph:
                 dtype=self.output.dtype,
                 device=self.output.device,
             )
-            silenced = self._masked_rows_silenced() if self.has_undefined_rows else nullcontext()
-            with _without_autocast(self.params.device), silenced:
+            with _without_autocast(self.params.device):
                 grads = self._differentiate(cotangent, support)
             sizes = (self.params.local[index].numel() for index in support)
             parts = [
@@ -202,15 +192,12 @@ class Graph:
             )
         return grads
 
-    @contextmanager
-    def _masked_rows_silenced(self) -> Iterator[None]:
-        """A masked row's 0/0 would turn its zero cotangent into NaN for every other row."""
-        hooks = [n.register_hook(_zero_undefined) for n in self.nodes if n.name().startswith("Div")]
-        try:
-            yield
-        finally:
-            for hook in hooks:
-                hook.remove()
+
+def silence_masked_rows(output: Tensor) -> None:
+    """A masked row's 0/0 would turn its zero cotangent into NaN for every other row."""
+    for node in walk([output]):
+        if node.name().startswith("Div"):
+            node.register_hook(_zero_undefined)
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

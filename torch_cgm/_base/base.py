@@ -39,9 +39,9 @@ class Base(ABC):
 
     @abstractmethod
     def write_metric(
-        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+        self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
     ) -> Sizes:
-        """Write the metric P of the step just taken to the workspace.
+        """Write the metric P of the step just taken to the workspace's scratch.
 
         No root of a second moment counts as less than the share `least_root` of their mean.
         """

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.internals.tensors import add_all_, copy_all_, local, multiply_all_
-from .._core.parameters import Group, Parameters, State, Workspace
+from .._core.parameters import Group, State, Workspace
 
 
 class StepScale(NamedTuple):
@@ -89,12 +89,11 @@ DIAGONALS: dict[str, ReadDiagonal] = {
 def write_diagonal(
     read: ReadDiagonal,
     states: Any,
-    params: Parameters,
     lrs: Sequence[float],
     work: Workspace,
     least_root: float,
 ) -> Sizes:
-    metric, diagonals = work.metric, {}
+    params, metric, diagonals = work.params, work.scratch, {}
     for index in filter(params.can_move, metric.of):
         param, number = params.tensors[index], params.group_of[index]
         diagonals[index] = read(param, states.get(param, {}), params.groups[number], lrs[number])
@@ -125,7 +124,7 @@ def write_diagonal(
         roots.clamp_(min=least_root * typical)
     elif not (roots.is_cpu and roots.numel() and roots.min().numpy()):
         # A coordinate with no moment yet would get lr / eps, and take the whole correction.
-        roots.add_(torch.eq(roots, 0, out=work.force.all).mul_(typical))
+        roots.masked_fill_(roots == 0, typical)
     if len(alike := {*zip(offsets.values(), sizes.values())}) == 1:
         offset, size = alike.pop()
         torch.div(size, roots.add_(offset), out=roots)
@@ -142,18 +141,19 @@ def write_diagonal(
     return scale
 
 
-def write_sgd(params: Parameters, lrs: Sequence[float], work: Workspace) -> Sizes:
+def write_sgd(lrs: Sequence[float], work: Workspace) -> Sizes:
     """Momentum multiplies a steady field, and the metric must too for λ to balance F."""
+    params = work.params
     by_group = [
         lr * (1 - group["dampening"]) / (1 - group["momentum"]) if group["momentum"] else lr
         for group, lr in zip(params.groups, lrs)
     ]
-    gains = [by_group[params.group_of[i]] * params.can_move(i) for i in work.metric.of]
+    gains = [by_group[params.group_of[i]] * params.can_move(i) for i in work.scratch.of]
     largest = max(gains)
     if min(gains) == largest:
-        work.metric.all.fill_(largest)
+        work.scratch.all.fill_(largest)
     else:
-        for view, gain in zip(work.metric.of.values(), gains):
+        for view, gain in zip(work.scratch.of.values(), gains):
             view.fill_(gain)
     square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
     return lambda: StepScale(math.sqrt(square.numbers()), None, 1 / largest if largest else 0.0)

@@ -14,15 +14,16 @@ import torch
 from .._core import constants
 from .._core.devices import Later
 from .._core.internals.tensors import norms_of
-from .._core.parameters import Parameters, Workspace
+from .._core.parameters import Field, Workspace
 from .metric import StepScale
 
 
 def write_measured(
-    last_peak: float, params: Parameters, lrs: Sequence[float], work: Workspace
+    last_peak: float, gradient: Field, lrs: Sequence[float], work: Workspace
 ) -> Callable[[], tuple[StepScale, float]]:
     """The sizes come with the recent peak of ‖u‖ / lr, which sets an ordinary step's length."""
-    parts = [*work.step.of.values(), *work.gradient.of.values()]
+    params, steps = work.params, work.step.of
+    parts = [*steps.values(), *(gradient.get(i, u.new_zeros(1)).to(u) for i, u in steps.items())]
     squares = params.ranks.sum_shards(torch.stack(norms_of(parts)).square()).view(2, -1)
     lr, is_known = max(lrs), (squares > 0).all(0)
     ratios = (squares[0].sqrt() / squares[1].sqrt()).masked_fill_(~is_known, math.inf)
@@ -30,7 +31,7 @@ def write_measured(
     table = [(lrs[params.group_of[i]], params.can_move(i)) for i in work.step.of]
     rates, movable = torch.tensor(table, dtype=squares.dtype, device="cpu").to(squares.device).T
     gains = torch.where(is_known, ratios, typical * rates) * movable
-    for view, gain in zip(work.metric.of.values(), gains):
+    for view, gain in zip(work.scratch.of.values(), gains):
         view.copy_(gain)
     later = Later(torch.stack([squares[0], ratios, gains]))
 

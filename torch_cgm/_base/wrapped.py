@@ -13,7 +13,7 @@ from torch import Tensor
 from .._core.distributed import laid_out_like
 from .._core.errors import ArgumentError, ArgumentTypeError
 from .._core.internals.tensors import copy_all_
-from .._core.parameters import Field, Parameters, State, Workspace
+from .._core.parameters import Field, Flat, Parameters, State, Workspace
 from . import metric
 from .base import Base, Undo, snapshot_of
 from .metric import Sizes
@@ -44,7 +44,8 @@ class Wrapped(Base):
     def step(
         self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
     ) -> None:
-        start = work.read_position(params) if work else None
+        if work:
+            work.read(work.step)
         originals = [param.grad for param in params.tensors]
         try:
             for index, part in gradient.items():
@@ -54,10 +55,11 @@ class Wrapped(Base):
         finally:
             for param, grad in zip(params.tensors, originals):
                 param.grad = grad
-        if work and start:
-            copy_all_(list(work.step.of.values()), work.parameters(params))
-            work.step.all.sub_(start.all)
-            copy_all_(work.parameters(params), list(start.of.values()))
+        if work:
+            # A measured metric still needs the gradient, which may be in the scratch.
+            end = work.read(work.scratch if self.has_exact_metric else Flat(work.layout, params))
+            copy_all_(work.parameters, list(work.step.of.values()))
+            torch.sub(end.all, work.step.all, out=work.step.all)
 
     def _as_grad(self, part: Tensor, index: int, params: Parameters) -> Tensor:
         param = params.tensors[index]
@@ -67,17 +69,20 @@ class Wrapped(Base):
             return part.to(param.dtype)
         if self._family == "SparseAdam":
             return part.to(param.dtype).to_sparse(1)
-        # A copy, because an optimizer may change or keep the gradient that it is given.
+        is_alike = (part.dtype, part.stride()) == (param.dtype, param.stride())
+        if self.has_exact_metric and is_alike and not params.ranks.sharded:
+            return part
+        # Also because an unknown optimizer may keep the gradient that it is given.
         return laid_out_like(param, part)
 
     def write_metric(
-        self, params: Parameters, lrs: Sequence[float], work: Workspace, least_root: float
+        self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
     ) -> Sizes:
         if self._family == "SGD":
-            return metric.write_sgd(params, lrs, work)
+            return metric.write_sgd(lrs, work)
         if read := metric.DIAGONALS.get(self._family):
-            return metric.write_diagonal(read, self.state, params, lrs, work, least_root)
-        sizes = write_measured(self._peak_step, params, lrs, work)
+            return metric.write_diagonal(read, self.state, lrs, work, least_root)
+        sizes = write_measured(self._peak_step, gradient, lrs, work)
 
         def noted() -> metric.StepScale:
             scale, self._peak_step = sizes()

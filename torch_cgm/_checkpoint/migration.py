@@ -20,15 +20,15 @@ import torch
 
 from .._constraint.bounds import Bounds
 from .._constraint.closures import Ball, SmoothMax
-from .._constraint.estimate import Estimate
 from .._constraint.handle import Constraint
-from .._constraint.history import History
-from .._constraint.routes import Route
-from .._constraint.saving import pack_values
 from .._core import errors
 from .._core.arrays import excess
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters
+from .._estimate.filter import Estimate
+from .._routes.choice import DENSE, FREE, STORED, Choice
+from .._routes.history import History
+from .._rows.saving import pack_values
 
 FORMAT_VERSION = 3
 PICKLE_KEY = "cgm_pickle"
@@ -72,11 +72,18 @@ def _constraint_from_2(saved: dict[str, Any]) -> dict[str, Any]:
         saved = saved | {"table": table.index_fill(1, torch.tensor(_PEAK_JUMP, device="cpu"), 0.0)}
     trusted, watched = len(old["trust"]["level"]), len(old["watchdog"]["level"])
     trust = pack_values(History.new((trusted,), 0.0))["trust"] | {"level": old["trust"]["level"]}
-    lateness = pack_values(History.new((watched,), 0.0))["lateness"]
-    estimate = _estimate_from(old["estimate"], old["pace"], saved["smoothing"])
-    watchdog = old["watchdog"] | {"last": old["watchdog"]["level"]}
-    records = {"estimate": estimate, "trust": trust, "watchdog": watchdog, "lateness": lateness}
-    return saved | {"history": old | records}
+    watch = pack_values(History.new((watched,), 0.0))["watch"]
+    watch["watchdog"] = old["watchdog"] | {"last": old["watchdog"]["level"]}
+    route = FREE if old["route"]["is_free"] else STORED if old["route"]["refresh"] > 1 else DENSE
+    new = {name: value for name, value in old.items() if name in History._fields} | {
+        "estimate": _estimate_from(old["estimate"], old["pace"], saved["smoothing"]),
+        "multipliers": old["multipliers"] | {"usual_weight": 0 * old["multipliers"]["held"]},
+        "trust": trust,
+        "watch": watch | {"highest_pace": old["highest_pace"]},
+        "choice": Choice(route, old["route"]["calm"])._asdict(),
+        "rest": None,
+    }
+    return saved | {"history": new}
 
 
 def _estimate_from(old: dict[str, Any], pace: float, smoothing: float) -> dict[str, Any]:
@@ -105,13 +112,16 @@ def _constraint_from_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict[str, Any]:
-    new = pack_values(
-        History.new(tuple(old["shape"]), smoothing)._replace(route=Route(refresh=refresh))
-    )
+    choice = Choice(STORED if refresh > 1 else DENSE)
+    new = pack_values(History.new(tuple(old["shape"]), smoothing)._replace(choice=choice))
     estimate = _estimate_from(old["estimate"], old["pace"], smoothing)
     new["multipliers"]["solved"] = old["estimate"]["multiplier"]
     violation = old["report"]["excess"].abs()
-    new["watchdog"] |= {"level": violation, "start": violation, "peak": old["watchdog"]["peak"]}
+    new["watch"]["watchdog"] |= {
+        "level": violation,
+        "start": violation,
+        "peak": old["watchdog"]["peak"],
+    }
     kept = {name: old[name] for name in ("gradients", "report", "steps", "pace", "irregular")}
     return new | kept | {"estimate": estimate, "renewal": tuple(old["renewal"])}
 

@@ -7,15 +7,15 @@ import inspect
 from typing import Any
 
 from .._constraint.handle import Constraint
-from .._constraint.registry import new_row_state
-from .._constraint.routes import Settings
-from .._constraint.rows import RowState
-from .._constraint.set_states import BoxState, Outcome, SetState, SimplexState
 from .._constraint.sets import Box, Simplex
+from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState
 from .._core.errors import CGMError
 from .._core.options import Options
 from .._core.parameters import Parameters
+from .._registry import new_row_state
+from .._rows.row_state import RowState
+from .._sets.set_state import BoxState, Outcome, SetState, SimplexState
 from .._step.progress import Run
 from .migration import PICKLE_KEY as KEY
 from .migration import upgrade

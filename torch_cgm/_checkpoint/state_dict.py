@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constraint.registry import Registry
-from .._constraint.saving import saved_sizes
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters, State, working_dtype
+from .._registry import Registry
+from .._rows.saving import saved_sizes
 from .._step.progress import Progress, Run
 from .migration import FORMAT_VERSION, upgrade
 

@@ -1,1 +1,1 @@
-"""Constraints: their handles, their measurements, and what they carry between steps."""
+"""What every constraint has: a handle, bounds and settings."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.arrays import broadcasts_to
 from .._core.devices import Later
 from .._core.errors import ArgumentError, ArgumentTypeError
 
@@ -129,11 +130,6 @@ class Bounds:
                 "lower <= upper; set_bounds(lower, upper) moves both at once."
             )
         return low, high
-
-
-def broadcasts_to(source: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(reversed(source), reversed(target))
-    return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
 def _live(bound: Any) -> Tensor:

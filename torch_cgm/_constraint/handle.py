@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._core.internals.tensors import not_compiled
 from .._core.parameters import Parameters
+from .._measure.samples import Given
 from .bounds import Bound
-from .samples import Given
 from .state import ConstraintState
 
 
@@ -22,6 +22,7 @@ class Owner(Protocol):
 
     def parameters(self) -> Parameters: ...
     def observe(self, state: ConstraintState, given: Given) -> None: ...
+    def term(self, state: ConstraintState, given: Given) -> Tensor: ...
     def remove(self, state: ConstraintState) -> None: ...
 
 
@@ -121,6 +122,23 @@ class Constraint:
             index: for a constraint added with `rows=`, the row that each value measures.
         """
         self._owner.observe(self._state, Given(values, surrogate, mask, weight, index))
+
+    @not_compiled
+    def term(
+        self,
+        values: Tensor | float,
+        surrogate: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        weight: Tensor | float | None = None,
+        index: Tensor | Sequence[int] | None = None,
+    ) -> Tensor:
+        """Report the values as `observe` does, and return a scalar to add to the loss.
+
+        Its value is zero and its gradient is the constraint's force, so that the force needs no
+        backward pass of its own. Under `no_grad` it is a plain zero, and nothing is reported.
+        """
+        return self._owner.term(self._state, Given(values, surrogate, mask, weight, index))
 
     def remove(self) -> None:
         """Stop enforcing this constraint."""

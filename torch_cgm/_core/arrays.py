@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -80,3 +81,8 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
     """How far values lie above their upper bound (positive) or below their lower one."""
     xp: Any = torch if isinstance(values, Tensor) else np
     return values - xp.minimum(xp.maximum(values, lower), upper)
+
+
+def broadcasts_to(source: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(reversed(source), reversed(target))
+    return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)

@@ -58,8 +58,11 @@ FIRST_SCATTER = 5.0
 CORRECTION_SPAN = 3.0
 ERROR_MEMORY = 0.33
 
-# jacobian="auto". Rows are dense while they are this few, or while the next two limits hold.
-ALWAYS_DENSE = 4
+# term(): smoothed rows that are near their bounds take part in one QP in so many steps.
+SOLVE_EVERY = 4
+
+# jacobian="auto". Rows have a gradient each while they are this few, or the next two limits hold.
+FEW_ROWS = 4
 MOST_DENSE_ROWS = 128
 DENSE_ENTRIES = 2**21
 # Smoothed rows are then stored and renewed in turn, up to this many entries.

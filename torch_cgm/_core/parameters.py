@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .distributed import Ranks, sharding
 from .errors import CGMError
-from .internals.tensors import copy_all_, local
+from .internals.tensors import add_all_, copy_all_, local
 
 Group = dict[str, Any]
 State = dict[str, Any]
@@ -102,47 +102,43 @@ class Flat:
     """A vector over a layout, with a view for each parameter."""
 
     def __init__(self, layout: Layout, params: Parameters) -> None:
+        self.layout = layout
         self.all = torch.empty(layout.width, dtype=params.dtype, device=params.device)
         self.of = layout.views(self.all)
 
-    def fill_(self, parts: Field) -> None:
-        """Copy in the parts that it covers, and zero the rest."""
-        present = [i for i in self.of if i in parts and not parts[i].is_sparse]
-        if len(present) < len(self.of):
-            self.all.zero_()
-            for index in self.of.keys() & parts.keys() - set(present):
-                self.of[index].add_(parts[index])
-        copy_all_([self.of[index] for index in present], [parts[index] for index in present])
+    def add_(self, parts: Field) -> None:
+        """Add the parts that it covers."""
+        if present := [index for index in self.of if index in parts]:
+            add_all_([self.of[index] for index in present], [parts[index] for index in present])
 
 
 class Workspace:
-    """The flat vectors of a step, over the parameters that constraints touch. They are reused."""
+    """The two flat vectors of one step, over the parameters that constraints touch.
+
+    Each takes memory from its first use until the step ends.
+    """
 
     def __init__(self, params: Parameters, indices: Sequence[int]) -> None:
         params.check_together(indices)
-        self.layout = Layout(params, indices)
-        self.gradient, self.step, self.metric, self.force = (
-            Flat(self.layout, params) for _ in range(4)
-        )
-        self._position: Flat | None = None
+        self.params, self.layout = params, Layout(params, indices)
+        self.parameters = [params.local[index] for index in indices]
 
-    def fits(self, params: Parameters, indices: Sequence[int]) -> bool:
-        return (
-            indices == self.layout.indices
-            and (self.step.all.dtype, self.step.all.device) == (params.dtype, params.device)
-            and self.layout.shapes == [params.local[index].shape for index in indices]
-        )
+    @cached_property
+    def step(self) -> Flat:
+        """The base optimizer's step u, and then Δ."""
+        return Flat(self.layout, self.params)
 
-    def read_position(self, params: Parameters) -> Flat:
-        """A copy of the parameters, in memory that the next call reuses."""
-        self._position = self._position or Flat(self.layout, params)
-        copy_all_(list(self._position.of.values()), self.parameters(params))
-        return self._position
+    @cached_property
+    def scratch(self) -> Flat:
+        """In turn the held force, the base optimizer's gradient, the metric and the correction."""
+        return Flat(self.layout, self.params)
 
-    def parameters(self, params: Parameters) -> list[Tensor]:
-        return [params.local[index] for index in self.layout.indices]
+    def read(self, out: Flat) -> Flat:
+        """Copy the parameters to a vector."""
+        copy_all_(list(out.of.values()), self.parameters)
+        return out
 
-    def place(self, params: Parameters, position: Tensor) -> None:
-        copy_all_(self.parameters(params), list(self.layout.views(position).values()))
+    def place(self, position: Tensor) -> None:
+        copy_all_(self.parameters, list(self.layout.views(position).values()))
         # Inside one autocast region the next forward pass would reuse casts of the old weights.
         torch.clear_autocast_cache()

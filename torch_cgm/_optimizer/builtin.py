@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from .._base.builtin import Builtin
+from .._base.functional import Builtin
 from .._checkpoint.state_dict import KEY, checked_states
 from .._core.errors import ArgumentError, CGMWarning, CheckpointError
 from .._core.options import Options, check_number

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base.builtin import BuiltinSGD
+from .._base.functional import BuiltinSGD
 from .._core.options import DEFAULT_JACOBIAN_BYTES, Options
 from .builtin import BuiltinOptimizer
 

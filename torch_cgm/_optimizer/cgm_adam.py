@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base.builtin import BuiltinAdamW
+from .._base.functional import BuiltinAdamW
 from .._core.errors import ArgumentError
 from .._core.options import DEFAULT_JACOBIAN_BYTES, Options
 from .builtin import BuiltinOptimizer

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._constraint.registry import Registry
+from .._registry import Registry
 from .._step.progress import Progress
 
 

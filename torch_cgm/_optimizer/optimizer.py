@@ -15,8 +15,6 @@ from .._checkpoint import migration, pickling
 from .._checkpoint import state_dict as checkpoint
 from .._constraint.bounds import Bound
 from .._constraint.handle import Constraint
-from .._constraint.registry import Registry
-from .._constraint.routes import Settings
 from .._constraint.sets import Box, Simplex
 from .._core.distributed import is_running
 from .._core.errors import ArgumentError, CGMError
@@ -24,10 +22,12 @@ from .._core.internals import fsdp
 from .._core.internals.tensors import AskedByScaler, not_compiled
 from .._core.options import OPTION_NAMES, Options
 from .._core.parameters import Group
+from .._games.methods import advance
+from .._games.probe import Closure
 from .._qp.backends import import_qpth
+from .._registry import Registry
+from .._routes.choice import Settings
 from .._step.field import has_overflowed
-from .._step.methods import advance
-from .._step.probe import Closure
 from .._step.progress import Progress, Run
 from .metrics import collect_metrics
 
@@ -131,7 +131,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             return
         registry = run.registry
         registry.uses_scaler = run.scaler_has_asked = True
-        observed = any(state.pending or state.deferred_error for state in registry.rows)
+        observed = any(state.is_sampled or state.deferred_error for state in registry.rows)
         if observed and has_overflowed(registry.parameters()):
             registry.discard_samples()
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.arrays import moved
 from .._core.devices import Later, fetch, has_float64
 from .._core.parameters import Runs
-from . import products
+from . import kernels
 
 _FLOAT32_SAFE = 1e30
 
@@ -64,18 +64,18 @@ class Jacobian:
         """For work in float64: if the device has none, or one read is cheaper than the work."""
         if like.is_cpu or self.sharded:
             return False
-        is_small = self.height * self.width <= products.SMALL_ENTRIES
+        is_small = self.height * self.width <= kernels.SMALL_ENTRIES
         return is_small or self._host is not None or not has_float64(like.device)
 
     def grams(
-        self, metrics: list[Tensor], vector: Tensor, scratch: Tensor | None = None
+        self, metrics: list[Tensor], vector: Tensor, may_round: bool = False
     ) -> list[ndarray]:
         """[J P Jᵀ, J·vector] for each metric P, in one read from the device.
 
-        Given `scratch` as long as the vector, a large float32 matrix is first tried in float32.
+        If it `may_round`, a large float32 matrix is first tried in float32.
         """
-        if scratch is not None and self._may_round(scratch):
-            found = self._read([self._gram(metric, vector, scratch) for metric in metrics])
+        if may_round and self._gains_by_rounding(vector):
+            found = self._read([self._gram(metric, vector, vector.dtype) for metric in metrics])
             own = np.delete(np.arange(self.height), list(self.cuts))
             self.is_rounded = bool(np.isfinite(found[0]).all()) and _survives_rounding(
                 found[0][own][:, own]
@@ -85,17 +85,17 @@ class Jacobian:
         if self.belongs_on_host(vector):
             jacobian, (vector, *metrics) = self.with_on_host(vector, *metrics)
             return jacobian.grams(metrics, vector)
-        return self._read([self._gram(metric, vector, None) for metric in metrics])
+        return self._read([self._gram(metric, vector, torch.float64) for metric in metrics])
 
     def _read(self, tensors: list[Tensor]) -> list[ndarray]:
         return [moved(tensor, None) for tensor in fetch(*map(self.sum_shards, tensors))]
 
-    def _may_round(self, scratch: Tensor) -> bool:
-        if scratch.dtype != torch.float32:
+    def _gains_by_rounding(self, vector: Tensor) -> bool:
+        if vector.dtype != torch.float32:
             return False
-        is_large = self.height * self.width > products.SMALL_ENTRIES
-        if scratch.is_cpu:
-            is_wide = self.width >= products.PIECE_COLUMNS * (self.height + 1)
+        is_large = self.height * self.width > kernels.SMALL_ENTRIES
+        if vector.is_cpu:
+            is_wide = self.width >= kernels.PIECE_COLUMNS * (self.height + 1)
             return is_large and is_wide and not self.sharded
         # Shards differ in width, and must all choose alike.
         return is_large or self.sharded
@@ -108,18 +108,15 @@ class Jacobian:
                 return matrices
         return None
 
-    def _gram(self, metric: Tensor, vector: Tensor, scratch: Tensor | None) -> Tensor:
-        is_small = scratch is None and self.height * self.width <= products.SMALL_ENTRIES
+    def _gram(self, metric: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
+        is_small = dtype == torch.float64 and self.height * self.width <= kernels.SMALL_ENTRIES
         if is_small and (whole := self._whole()):
             # One plain product has a fraction of the general route's fixed cost.
             rows = (whole[0] if len(whole) == 1 else torch.cat(whole)).double()
             return rows @ torch.cat([rows * metric, vector[None].double()]).T
-        dtype = torch.float64 if scratch is None else scratch.dtype
         both = metric.new_zeros((self.height, self.height + 1), dtype=dtype)
         for start, stop, rows_there, matrices in self._segments:
-            part = products.gram_of(
-                matrices, metric[start:stop], vector[start:stop], dtype, scratch
-            )
+            part = kernels.gram_of(matrices, metric[start:stop], vector[start:stop], dtype)
             if len(part) == self.height:
                 both += part
             else:
@@ -133,7 +130,7 @@ class Jacobian:
     def times_later(self, vector: Tensor) -> Later:
         result = vector.new_zeros(self.height)
         for start, stop, rows, matrices in self._segments:
-            part = torch.cat([products.times(matrix, vector[start:stop]) for matrix in matrices])
+            part = torch.cat([kernels.times(matrix, vector[start:stop]) for matrix in matrices])
             if len(part) == self.height:
                 result += part
             else:
@@ -150,7 +147,7 @@ class Jacobian:
             return out.copy_(self.with_on_host()[0].combine(weights, result, exact))
         is_plain = not exact and out.dtype == self._blocks[0][0].dtype
         if is_plain and (whole := self._whole()) and len(whole) == 1:
-            products.add_rows_(out, weights, whole[0], keep=False)
+            kernels.add_rows_(out, weights, whole[0], keep=False)
             return out
         out.zero_()
         for start, stop, rows, matrices in self._segments:
@@ -158,13 +155,32 @@ class Jacobian:
                 continue
             if is_plain:
                 for matrix in matrices:
-                    products.add_rows_(out[start:stop], own[: len(matrix)], matrix)
+                    kernels.add_rows_(out[start:stop], own[: len(matrix)], matrix)
                     own = own[len(matrix) :]
             else:
                 wide = torch.from_numpy(own).to(out.device)
-                for columns, piece in products.pieces(matrices):
+                for columns, piece in kernels.pieces(matrices):
                     out[start:stop][columns] = wide @ piece
         return out
+
+    def scale_(self, vector: Tensor, weights: ndarray, exact: bool) -> Tensor:
+        """Multiply a vector by Jᵀ·weights, entry by entry, without forming all of that at once."""
+        size = kernels.piece_bytes(vector) // vector.itemsize
+        room = vector.new_empty(min(size, self.width))
+        for start in range(0, self.width, size):
+            part = vector[start : start + size]
+            columns = self if len(part) == self.width else self._columns(start, start + len(part))
+            part.mul_(columns.combine(weights, room[: len(part)], exact))
+        return vector
+
+    def _columns(self, start: int, stop: int) -> Jacobian:
+        blocks = []
+        for matrix, runs in self._blocks:
+            skipped = sum(max(min(b, start) - a, 0) for a, b in runs)
+            inside = [(max(a, start) - start, min(b, stop) - start) for a, b in runs]
+            inside = [(a, b) for a, b in inside if a < b]
+            blocks.append((matrix[:, skipped : skipped + sum(b - a for a, b in inside)], inside))
+        return Jacobian(blocks, stop - start)
 
     def dense(self) -> ndarray:
         """The whole matrix, which must be on the host, for when it has more rows than columns."""

@@ -32,6 +32,12 @@ class Products(NamedTuple):
     spread: ndarray | None = None
     """On an accelerator, J P² Jᵀ. It gives a correction's length without another read."""
 
+    def cancel(self, weights: ndarray) -> bool:
+        """Whether the rows' terms in Jᵀ·weights nearly cancel, so that it needs float64."""
+        return len(weights) > 1 and bool(
+            np.abs(weights) @ self.lengths > 100 * np.linalg.norm(weights @ self.factor)
+        )
+
     def independence(self, cuts: Sequence[int]) -> float:
         """The least eigenvalue of the unit Gram matrix, over rows that have their own gradient."""
         own = self.lengths > 0
@@ -66,15 +72,13 @@ class Solution(NamedTuple):
     is_rough: bool = False
 
 
-def products(
-    base_step: Tensor, metric: Tensor, jacobian: Jacobian, scratch: Tensor | None
-) -> Products:
+def products(base_step: Tensor, metric: Tensor, jacobian: Jacobian) -> Products:
     """Reduce the problem to the number of rows, or of parameters if that is smaller."""
     if not jacobian.height:
         return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     if jacobian.height <= jacobian.width or jacobian.sharded:
         metrics = [metric] if metric.is_cpu else [metric, metric * metric]
-        both, *spread = jacobian.grams(metrics, base_step, scratch)
+        both, *spread = jacobian.grams(metrics, base_step, may_round=True)
         gram, drift = both[:, :-1], both[:, -1]
         noise = _ROUNDED_NOISE if jacobian.is_rounded else dense.noise_of(metric.dtype)
         factor = dense.factor_gram(gram, noise)
@@ -143,10 +147,3 @@ def _projected(step: Tensor, problem: Problem) -> Tensor:
     for limit in problem.sets:
         limit.project_(step, problem.metric)
     return step
-
-
-def force_of(problem: Problem, change: ndarray, out: Tensor) -> Tensor:
-    """Write Jᵀ·change to `out`, in float64 where the rows' terms nearly cancel."""
-    lengths, _, factor, _ = problem.products
-    cancels = len(change) > 1 and (np.abs(change) @ lengths > 100 * np.linalg.norm(change @ factor))
-    return problem.jacobian.combine(change, out, bool(cancels))

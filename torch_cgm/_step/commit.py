@@ -6,15 +6,17 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 
 from .._base.base import Base
-from .._constraint.rows import RowState
+from .._core.arrays import some
 from .._core.internals.tensors import add_all_
 from .._core.parameters import Field, Parameters
+from .._estimate.trust import Trust
+from .._routes.route import Solved
+from .._rows.resting import V
+from .._rows.row_state import RowState
 from . import conflicts, extras
-from .histories import advanced
 from .linearisation import Linearisation, Touched
 from .progress import Run
 from .step import Move, solve_step
@@ -51,15 +53,15 @@ def undone(base: Base, params: Parameters) -> Iterator[None]:
 @contextmanager
 def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iterator[None]:
     """Input has been checked, so only a strict solve can fail, or a warning made an error."""
-    params, count = point.params, len(point.rows.held)
-    if not (count and (point.options.is_strict or conflicts.may_warn(point))):
+    params = point.params
+    if not (len(point.rows.held) and point.can_fail):
         yield
         return
     undo = base.snapshot(params)
     others = [
         (params.local[i], params.local[i].clone())
         for i in point.field
-        if i not in touched.work.step.of
+        if i not in touched.work.layout.spans
     ]
     try:
         yield
@@ -94,17 +96,28 @@ def commit(
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
-        history = advanced(state, model, point, move)
-        if history.conflicts or state in stuck:
-            history = history._replace(conflicts=(history.conflicts + 1) * (state in stuck))
+        history = state.advanced(model, _solved(state, point, move), rates.follow, point.options)
+        history = history._replace(
+            steps=history.steps + 1,
+            pace=rates.pace,
+            kappa=rates.sampled_kappa if state.smoothing else rates.kappa,
+            conflicts=(history.conflicts + 1) * (state in stuck),
+        )
+        block = point.rows.blocks.get(state)
+        if not (move and block and some(move.region.is_far[block.rows])) or "f" in V:
+            history = state.ready_to_rest(history, model, params)
         state.commit(history)
+    for state, history in point.resting.items():
+        state.history = history
+    active = [model.route.count_active(model) for model in point.models.values()]
+    active += [history.rest.active_rows for history in point.resting.values() if history.rest]
     run.progress = run.progress._replace(
         reference_lr=rates.reference_lr,
         steps=run.progress.steps + 1,
         kappa=rates.kappa,
         span=touched.span if touched else run.progress.span,
         field_peak=point.field_peak,
-        active_rows=sum(_active_rows(point, state) for state in point.rows.blocks),
+        active_rows=sum(active),
         backward_passes=sum(state.differentiator.passes for state in point.models),
         rough_steps=run.progress.rough_steps + bool(move and move.is_rough),
     )
@@ -121,9 +134,9 @@ def commit(
 def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> None:
     params, work, update = point.params, touched.work, move.update
     if point.sets:
-        work.place(params, destination(point, touched))
+        work.place(destination(point, touched))
     else:
-        add_all_(work.parameters(params), list(work.step.of.values()))
+        add_all_(work.parameters, list(work.step.of.values()))
     for state, outcome in update.outcomes.items():
         state.commit(outcome, params)
     if touched.held.of_sets is not None and update.set_force is not None:
@@ -131,8 +144,19 @@ def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> No
         extras.hold_set_force(base, point.sets, params, work, force)
 
 
-def _active_rows(point: Linearisation, state: RowState) -> int:
-    model = point.models[state]
-    if model.history.route.is_free:
-        return int(model.active.sum())
-    return int(np.count_nonzero(point.rows.active[point.rows.blocks[state].rows]))
+def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved | None:
+    if move is None or (block := point.rows.blocks.get(state)) is None:
+        return None
+    own, rates, learns = block.whole, point.rates, point.options.learns
+    return Solved(
+        held=point.rows.held[own],
+        multipliers=move.update.multipliers[own],
+        reached=move.update.reached[own],
+        drift=move.region.drift[own],
+        factor=move.products.factor[own],
+        trust=Trust(*(field[own] for field in move.region.trust)),
+        has_shortfall=some(move.shortfall[own]),
+        follow=point.models[state].route.follow_rate(rates.follow, learns),
+        pace=rates.pace,
+        needs_cut=learns and not rates.momentum,
+    )

@@ -8,22 +8,16 @@ import warnings
 import numpy as np
 import torch
 
-from .._constraint.rows import RowState
 from .._core.arrays import some
 from .._core.errors import CGMWarning
+from .._rows.row_state import RowState
 from .linearisation import Linearisation
 from .step import Move
 
-_PATIENCE = 20
-
-
-def may_warn(point: Linearisation) -> bool:
-    return any(_is_due(state, point) for state in point.models)
-
 
 def warn_if_lasting(point: Linearisation, move: Move) -> None:
-    found = culprits(point, move) if may_warn(point) else []
-    if due := [state for state in found if _is_due(state, point)]:
+    found = culprits(point, move) if point.can_fail else []
+    if due := [s for s in found if s.may_warn_of_conflict(point.models[s], point.options)]:
         names = ", ".join(repr(state.name) for state in found)
         sets = ", ".join(repr(state.name) for state in point.sets)
         within = f" within {sets}" if sets else ""
@@ -48,33 +42,23 @@ def warn_of_rough_step(point: Linearisation) -> None:
     )
 
 
-def _is_due(state: RowState, point: Linearisation) -> bool:
-    lasted = point.models[state].history.conflicts + 1 >= _PATIENCE
-    return (lasted or _is_exact(point)) and "unmet" not in state.warned
-
-
-def _is_exact(point: Linearisation) -> bool:
-    """With no trust region each step is meant to be exact, so the first that is not is news."""
-    return point.options.restore_factor == math.inf
-
-
 def culprits(point: Linearisation, move: Move) -> list[RowState]:
     """The constraints that the QP had to leave violated."""
     if not (some(move.shortfall) and point.rates.kappa and point.touched):
         return []
     params, work = point.params, point.touched.work
-    if _is_exact(point):
+    if point.options.restore_factor == math.inf:
         # Rows that repeat one another disagree by their rounding error, which is no conflict.
-        size = sum(float(params.ranks.norm(v.all)) for v in (work.read_position(params), work.step))
+        size = sum(float(params.ranks.norm(v.all)) for v in (work.read(work.scratch), work.step))
         (gram,) = point.touched.jacobian.grams([torch.ones_like(work.step.all)], work.step.all)
-        eps = max(torch.finfo(param.dtype).eps for param in work.parameters(params))
+        eps = max(torch.finfo(param.dtype).eps for param in work.parameters)
         return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
     lower, upper = move.region.bounds
     stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))
     found = []
     for state, rows in stuck.items():
         model = point.models[state]
-        violated = model.history.watchdog.counts(
+        violated = model.history.watch.watchdog.counts(
             model.lower, model.upper, model.history.report.excess
         )
         if violated.any() and rows[violated].all():

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from .._base.base import Base
-from .._constraint.set_states import SetState
 from .._core.internals.tensors import local
 from .._core.options import Options
-from .._core.parameters import Field, Parameters, Workspace, working_dtype
-from .secants import STATE_NAMES as SECANT_NAMES
+from .._core.parameters import Field, Flat, Parameters, Workspace, working_dtype
+from .._sets.set_state import SetState
 
 NAMES = ("average", "previous_field", "set_force")
+SECANT_PAIRS = 10
+SECANT_NAMES = tuple(
+    f"secant_{part}_{age}" for part in ("move", "response") for age in range(SECANT_PAIRS)
+)
 
 
 def extra(base: Base, params: Parameters, index: int, name: str) -> Tensor:
@@ -49,9 +52,7 @@ def lay_out(
             extra(base, params, index, name)
 
 
-def held_set_force(
-    base: Base, sets: Sequence[SetState], params: Parameters, work: Workspace
-) -> Tensor | None:
+def held_set_force(base: Base, sets: Sequence[SetState], work: Workspace) -> Tensor | None:
     """Projecting in a metric that is not the base optimizer's own would rest off the solution.
 
     So there a set's force is held, just as a row's is.
@@ -59,8 +60,10 @@ def held_set_force(
     if base.has_exact_metric or not sets:
         return None
     covered = [index for state in sets for index in state.indices]
-    work.metric.fill_(stored(base, params, covered, "set_force"))
-    return work.metric.all.clone()
+    force = Flat(work.layout, work.params)
+    force.all.zero_()
+    force.add_(stored(base, work.params, covered, "set_force"))
+    return force.all
 
 
 def hold_set_force(

@@ -10,31 +10,24 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._constraint.pending import RowModel
-from .._constraint.rows import RowState
-from .._constraint.set_states import SetState
 from .._core import constants
-from .._core.arrays import every
 from .._core.devices import Later
-from .._core.distributed import dot
 from .._core.errors import NonFiniteError
 from .._core.options import Options
-from .._core.parameters import Field, Parameters, Workspace
+from .._core.parameters import Field, Flat, Parameters, Workspace
 from .._qp.jacobian import Jacobian
-from . import extras
+from .._routes.history import History
+from .._routes.route import Force, RowModel
+from .._rows.row_state import RowState
+from .._sets.set_state import SetState
+from . import extras, forces
 from .field import MeasuredField
+from .forces import Held
 from .progress import Run
 from .rates import Rates
-from .rows import Rows
+from .stack import NO_ROWS, Stack
 
-
-class Held(NamedTuple):
-    """The force that the base optimizer sees beside the field."""
-
-    force: Tensor
-    """Jᵀλ̄, plus `of_sets`."""
-    length: float
-    of_sets: Tensor | None
+Forces = dict[RowState, list[Force]]
 
 
 class Touched(NamedTuple):
@@ -57,25 +50,24 @@ class Linearisation(NamedTuple):
     squares: list[float]
     field_peak: float
     models: dict[RowState, RowModel]
-    rows: Rows
+    resting: dict[RowState, History]
+    """Constraints that sit this step out. Their force is part of the field."""
+    rows: Stack
     sets: list[SetState]
     touched: Touched | None
+    can_fail: bool
+    """Whether the step may yet raise, though all input has been checked."""
 
     @property
     def least_root(self) -> float:
-        """Soft coordinates would take the whole correction, the more so under a few weightings.
-
-        A `Simplex` rests on the solution only in the base optimizer's own metric.
-        """
-        if not self.rows.blocks or any(state.kind != "box" for state in self.sets):
+        """Soft coordinates would take the whole correction, the more so under a few weightings."""
+        if not self.rows.blocks or any(state.needs_own_metric for state in self.sets):
             return 0.0
-        if any(self.models[state].history.route.is_free for state in self.rows.blocks):
-            return constants.FREE_LEAST_ROOT
-        return constants.LEAST_ROOT if self.options.restore_factor < math.inf else 0.0
+        return max(self.models[state].route.least_root(self.options) for state in self.rows.blocks)
 
     def split(self, stacked: ndarray) -> dict[RowState, ndarray]:
         """One number per stacked row as an array per dense constraint, zero for its other rows."""
-        dense = {state: m for state, m in self.models.items() if not m.history.route.is_free}
+        dense = {state: model for state, model in self.models.items() if model.route.keeps_rows}
         result = {state: np.zeros(len(model.lower)) for state, model in dense.items()}
         for state in dense.keys() & self.rows.blocks.keys():
             result[state] = self.rows.blocks[state].spread(stacked, len(result[state]))
@@ -83,101 +75,99 @@ class Linearisation(NamedTuple):
 
 
 def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredField) -> Linearisation:
-    """Measure the constraints, and check all input."""
-    registry, options = run.registry, run.registry.options
+    """Measure the constraints, check all input, and only then stack the rows."""
+    registry, options, sets = run.registry, run.registry.options, run.registry.sets
     registry.watch_bounds(params)
     registry.measure_closures(params)
-    states, sets = registry.rows, registry.sets
-    indices = set().union(*(state.support() for state in states), *(each.indices for each in sets))
+    models, resting, held, field = _measure(run, params, measured.field)
+    indices = {i for each in held.values() for force in each for i in force.gradients.support}
+    indices.update(*(state.indices for state in sets))
     if options.looks_ahead:
         indices.update(filter(params.can_move, range(len(params.tensors))))
-    work = _workspace(run, params, sorted(indices)) if indices else None
-    if work:
-        work.force.all.zero_()
-    found = {state: state.linearise(params, options, work) for state in states}
-    _warn_of(found)
-    models = {state: model for state, model in found.items() if model}
-    rows = Rows.stack(models, rates.pace)
-    marks = _marks(run, params, work, rows, sets) if work else None
-    squares = measured.squares()
-    peak = max(math.sqrt(sum(squares)), constants.LENGTH_MEMORY * run.progress.field_peak)
-    given = params, options, rates, measured.field, squares, peak, models, rows, sets
-    point = Linearisation(*given, None)
-    return _with_touched(point, run, work, marks) if work and marks else point
+    work = Workspace(params, sorted(indices)) if indices else None
+    marks = _marks(run, work, held, field) if work else None
+    squares, peak = measured.squares(), constants.LENGTH_MEMORY * run.progress.field_peak
+    can_fail = options.is_strict or any(
+        s.may_warn_of_conflict(m, options) for s, m in models.items()
+    )
+    given = params, options, rates, field, squares, peak, models, resting, NO_ROWS, sets
+    point = Linearisation(*given, None, can_fail)
+    if not (work and marks):
+        point = point._replace(field_peak=peak if resting else max(math.sqrt(sum(squares)), peak))
+        return _stacked(point, 1.0)
+    point, force, share = _limited(point, work, held, marks)
+    held.clear()  # The last references to the gradients that are now replaced.
+    point = _stacked(point, share)
+    return point._replace(touched=_touched(point, run, work, force, marks.position))
 
 
-def _warn_of(models: dict[RowState, RowModel | None]) -> None:
-    for state, model in models.items():
-        if model is None:
-            state.warn_once(
-                "unobserved",
-                f"Constraint {state.name!r} has never been observed, so this step does not enforce "
-                "it. Call its observe() before backward() and outside no_grad(), or give it a "
-                "closure.",
-            )
-        elif model.complaint:
-            topic = "late" if model.history.lateness.rows().any() else "unmet"
-            state.warn_once(topic, f"Constraint {state.name!r} {model.complaint}.")
+def _measure(
+    run: Run, params: Parameters, field: Field
+) -> tuple[dict[RowState, RowModel], dict[RowState, History], Forces, Field]:
+    registry, models, resting, held = run.registry, {}, {}, {}
+    for state in registry.rows:
+        if state.deferred_error is not None:
+            raise state.deferred_error
+    for state in registry.rows:
+        if state.is_resting:
+            resting[state], own = state.rest(params, registry.uses_scaler)
+            field = forces.with_missing(field, own, params)
+        elif found := state.linearise(params, registry.options, registry.uses_scaler):
+            models[state], own = found
+            if own:
+                held[state] = own
+    return models, resting, held, field
 
 
 class _Marks(NamedTuple):
     """What the checks need from the device, and the vectors that it is about."""
 
     later: Later
+    checked: list[RowState | SetState]
     position: Tensor | None
     set_force: Tensor | None
 
 
-def _marks(
-    run: Run, params: Parameters, work: Workspace, rows: Rows, sets: list[SetState]
-) -> _Marks:
-    """The force's squared length, and for each constraint a number that is finite if it is."""
-    force, of_sets = work.force.all, extras.held_set_force(run.base, sets, params, work)
-    if of_sets is not None:
-        force.add_(of_sets)
-    marks = [dot(force, force), *(block.gradients.matrix.sum() for block in rows.blocks.values())]
-    position = None
+def _marks(run: Run, work: Workspace, held: Forces, field: Field) -> _Marks:
+    """For each constraint a number that is finite if it is, and then the force's lengths."""
+    params, sets, position = work.params, run.registry.sets, None
+    fresh = {state: matrices for state in held if (matrices := state.new_gradients())}
+    marks = [forces.finite_marks(matrices) for matrices in fresh.values()]
     if sets or run.registry.options.looks_ahead:
-        position = work.read_position(params).all
+        position = work.read(Flat(work.layout, params)).all
         marks += [state.undefined_mark(work.layout, position) for state in sets]
-    return _Marks(Later(params.ranks.sum_shards(torch.stack(marks))), position, of_sets)
+    of_sets = extras.held_set_force(run.base, sets, work)
+    marks += forces.squared_lengths(work, sum(held.values(), []), of_sets, field)
+    return _Marks(
+        Later(params.ranks.sum_shards(torch.stack(marks))), [*fresh, *sets], position, of_sets
+    )
 
 
-def _with_touched(point: Linearisation, run: Run, work: Workspace, marks: _Marks) -> Linearisation:
-    params, rows, of_sets = point.params, point.rows, marks.set_force
-    length = _checked_length(marks.later.numbers(), point)
-    parts = [
-        part
-        for block in rows.blocks.values()
-        for part in (block.gradients, *([block.cut.gradient] if block.cut else []))
-    ]
-    blocks = [(part.matrix, work.layout.runs(part.support)) for part in parts]
-    shards = params.ranks.sum_shards if params.ranks.sharded else None
-    cuts = [block.rows.stop for block in rows.blocks.values() if block.cut]
-    jacobian, span = Jacobian(blocks, work.layout.width, shards, cuts), run.progress.span
-    if blocks and not span:
-        lengths = [torch.linalg.vector_norm(p, dtype=params.dtype) for p in work.parameters(params)]
-        span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
-
-    # Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other.
-    shares = [state.visit_share(point.models[state].history) for state in rows.blocks]
+def _limited(
+    point: Linearisation, work: Workspace, held: Forces, marks: _Marks
+) -> tuple[Linearisation, Held, float]:
+    """Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other."""
+    numbers, count = marks.later.numbers(), len(marks.checked)
+    (square, *without_terms), field_square = numbers[count:], sum(point.squares)
+    _check(point, dict(zip(marks.checked, numbers)), square)
+    if without_terms:
+        inside = sum([point.squares[index] for index in work.layout.indices])
+        field_square = max(field_square - inside, 0.0) + without_terms[0]
+    peak, length = max(math.sqrt(field_square), point.field_peak), math.sqrt(square)
     # A kink's gradient is far longer than its mean, which is what balances F, so it needs room.
-    is_sampled = rows.blocks and every(rows.smoothing)
+    is_sampled = held and all(state.smoothing for state in held)
     limit = constants.SAMPLED_FORCE_LIMIT if is_sampled else constants.FORCE_LIMIT
-    force, longest = work.force.all, limit * point.field_peak / min([1.0, *shares])
-    if length > longest:
-        share, length = longest / length, longest
-        rows = rows._replace(held=share * rows.held)
-        of_sets = None if of_sets is None else share * of_sets
-        force.mul_(share) if share else force.zero_()
-    held = Held(force.clone() if point.options.looks_ahead else force, length, of_sets)
-    touched = Touched(work, jacobian, held, marks.position, span, run.settled().last_length)
-    return point._replace(rows=rows, touched=touched)
+    visits = [state.visit_share(point.models[state].history) for state in held]
+    longest = limit * peak / min([1.0, *visits])
+    share = longest / length if length > longest else 1.0
+    force = forces.held_force(work, sum(held.values(), []), marks.set_force, length, share)
+    if point.options.looks_ahead and force.missing is not None:
+        force = force._replace(missing=force.missing.clone())
+    return point._replace(field_peak=peak), force, share
 
 
-def _checked_length(marks: list[float], point: Linearisation) -> float:
-    (square, *totals), states = marks, [*point.rows.blocks, *point.sets]
-    if spoiled := [state for state, total in zip(states, totals) if not math.isfinite(total)]:
+def _check(point: Linearisation, marks: dict[RowState | SetState, float], square: float) -> None:
+    if spoiled := [state for state, mark in marks.items() if not math.isfinite(mark)]:
         if isinstance(spoiled[-1], SetState):
             raise NonFiniteError(
                 f"Constraint {spoiled[-1].name!r} covers a parameter that holds a NaN or an "
@@ -195,11 +185,27 @@ def _checked_length(marks: list[float], point: Linearisation) -> float:
             "The step overflows, or a constraint's gradient holds a NaN or an infinity. Lower lr, "
             "or clip the gradients."
         )
-    return math.sqrt(square)
 
 
-def _workspace(run: Run, params: Parameters, indices: list[int]) -> Workspace:
-    if run.workspace is None or not run.workspace.fits(params, indices):
-        run.workspace = None  # Its memory is free for the next.
-        run.workspace = Workspace(params, indices)
-    return run.workspace
+def _stacked(point: Linearisation, share: float) -> Linearisation:
+    """A step that can no longer fail needs no copy of the stored gradients."""
+    in_place = not (point.can_fail or point.options.looks_ahead)
+    for state, model in point.models.items():
+        point.models[state] = state.with_gradients(model, point.params, in_place)
+    rows = Stack.of(point.models, point.rates.pace)
+    return point._replace(rows=rows._replace(held=share * rows.held) if share < 1 else rows)
+
+
+def _touched(
+    point: Linearisation, run: Run, work: Workspace, held: Held, position: Tensor | None
+) -> Touched:
+    params, blocks, span = point.params, point.rows.blocks.values(), run.progress.span
+    parts = [part for block in blocks for part in block.parts]
+    matrices = [(part.matrix, work.layout.runs(part.support)) for part in parts]
+    shards = params.ranks.sum_shards if params.ranks.sharded else None
+    cuts = [block.rows.stop for block in blocks if block.cut]
+    if parts and not span:
+        lengths = [torch.linalg.vector_norm(p, dtype=params.dtype) for p in work.parameters]
+        span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
+    jacobian = Jacobian(matrices, work.layout.width, shards, cuts)
+    return Touched(work, jacobian, held, position, span, run.settled().last_length)

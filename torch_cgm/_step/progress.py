@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._base.base import Base
-from .._constraint.registry import Registry
 from .._core.devices import relocated
-from .._core.parameters import Group, Parameters, Workspace, lr_of, working_dtype
+from .._core.parameters import Group, Parameters, lr_of, working_dtype
+from .._registry import Registry
 
 
 class Progress(NamedTuple):
@@ -54,7 +54,6 @@ class Run:
     registry: Registry
     base: Base
     progress: Progress
-    workspace: Workspace | None = None
     averaging: bool = False
     evaluating: bool = False
     scaler_has_asked: bool = False

@@ -39,14 +39,15 @@ def solve_step(
     """
     params, options, rates, rows = point.params, point.options, point.rates, point.rows
     work, jacobian = touched.work, touched.jacobian
-    u, metric = work.step.all, work.metric.all
 
     # The base optimizer sees the Lagrangian's gradient, so its momentum carries the force too.
-    base.step(params, update.lagrangian_gradient(point, touched, field), rates.lrs, work)
-    sizes = base.write_metric(params, rates.lrs, work, point.least_root)
+    gradient = update.lagrangian_gradient(touched, field)
+    base.step(params, gradient, rates.lrs, work)
+    sizes = base.write_metric(gradient, rates.lrs, work, point.least_root)
+    u, metric = work.step.all, work.scratch.all
 
     # The paper's inequalities, less the rows' drift, within the trust region.
-    products = projection.products(u, metric, jacobian, scratch=work.force.all)
+    products = projection.products(u, metric, jacobian)
     bounds, scale = rows.bounds(rates, options, restoring), sizes()
     region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
     sets = update.set_limits(point, touched, restoring)
@@ -66,5 +67,5 @@ def solve_step(
     )
     solution = solve_within(problem, region, rows, scale.stiffness, options.is_strict)
 
-    corrected = update.correct_(point, touched, field, problem, solution, sets, region.radius)
+    corrected = update.correct_(point, touched, problem, solution, sets, region.radius)
     return Move(corrected, products, region, solution.shortfall, solution.is_rough)

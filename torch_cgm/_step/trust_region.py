@@ -9,14 +9,14 @@ import numpy as np
 from numpy import ndarray
 
 from .._base.metric import StepScale
-from .._constraint.trust import Trust
 from .._core import constants
 from .._core.arrays import excess, some
 from .._core.errors import SolverError
+from .._estimate.trust import Trust
 from .._qp import projection
 from .._qp.projection import Problem, Products, Range, Solution
 from .linearisation import Touched
-from .rows import Rows
+from .stack import Stack
 
 # A row that misses its bounds by less than this share of the worst violation is in no conflict.
 _SLIGHT = 0.01
@@ -30,10 +30,17 @@ class Region(NamedTuple):
     """The length of an ordinary step, with room for the restoring moves."""
     ridge: ndarray
     trust: Trust
+    is_far: ndarray
+    """Whether the row's restoring move was cut."""
 
 
 def limit_restoring(
-    bounds: Range, rows: Rows, products: Products, scale: StepScale, touched: Touched, factor: float
+    bounds: Range,
+    rows: Stack,
+    products: Products,
+    scale: StepScale,
+    touched: Touched,
+    factor: float,
 ) -> Region:
     """Offset the bounds on J·Δ by the drift, and cut each row's restoring move to its reach."""
     slope = math.sqrt(scale.stiffness or 1.0) * products.lengths
@@ -42,7 +49,7 @@ def limit_restoring(
     drift = rows.drift_within(longest * slope)
     lower, upper = bounds[0] - drift, bounds[1] - drift
     if factor == math.inf or not len(slope):
-        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust)
+        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust, slope < 0)
 
     divisor = np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
@@ -63,11 +70,11 @@ def limit_restoring(
     # Met at every step, a sampled equality's multiplier would swing from sign to sign. The ridge
     # goes by the gradient's peak, so that it holds the multiplier also while the gradient vanishes.
     ridge = constants.INERTIA * (rows.sampled_equality & ~far) * (trust.steepest / divisor) ** 2
-    return Region((lower, upper), drift, radius, ridge, trust)
+    return Region((lower, upper), drift, radius, ridge, trust, far)
 
 
 def _allowance(
-    wanted: ndarray, rows: Rows, trust: Trust, scale: StepScale, touched: Touched, factor: float
+    wanted: ndarray, rows: Stack, trust: Trust, scale: StepScale, touched: Touched, factor: float
 ) -> tuple[ndarray, float, Trust]:
     """The longest restoring move of each row, the radius, and the trust once it is used."""
     reach, unused = trust.level * constants.REACH, np.maximum(1 - trust.used, 0.0)
@@ -90,7 +97,7 @@ def _allowance(
 
 
 def solve_within(
-    problem: Problem, region: Region, rows: Rows, stiffness: float, strict: bool
+    problem: Problem, region: Region, rows: Stack, stiffness: float, strict: bool
 ) -> Solution:
     """The base optimizer has stepped by now, so unless `strict`, there is always an answer."""
     try:

@@ -7,16 +7,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._constraint.set_states import Outcome, SetRules, SetState
 from .._core.arrays import moved, some
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.parameters import Field
-from .._qp import projection
 from .._qp.projection import Problem, Solution
+from .._sets.set_state import Outcome, SetRules, SetState
 from .linearisation import Linearisation, Touched
 from .trust_region import share_within
 
@@ -38,15 +38,18 @@ class Update(NamedTuple):
         return math.sqrt(self.squares.numbers()[0])
 
 
-def lagrangian_gradient(point: Linearisation, touched: Touched, field: Field) -> Field:
+def lagrangian_gradient(touched: Touched, field: Field) -> Field:
     """F + Jᵀλ̄. As in torch, a parameter that nothing pushes has no entry, and does not coast."""
-    gradient, pushed = touched.work.gradient, set(field)
-    gradient.fill_(field)
-    if touched.held.length:
-        gradient.all.add_(touched.held.force)
-        for state in [] if pushed >= gradient.of.keys() else point.rows.owners(point.rows.held):
-            pushed.update(filter(point.params.can_move, point.rows.blocks[state].gradients.support))
-    return field | {index: part for index, part in gradient.of.items() if index in pushed}
+    work, missing = touched.work, touched.held.missing
+    if missing is None:
+        return field | {
+            i: f.to_dense() for i, f in field.items() if f.is_sparse and i in work.layout.spans
+        }
+    if missing is not work.scratch.all:
+        work.scratch.all.copy_(missing)
+    work.scratch.add_(field)
+    pushed = touched.held.pushed | field.keys()
+    return field | {index: part for index, part in work.scratch.of.items() if index in pushed}
 
 
 def set_limits(point: Linearisation, touched: Touched, restoring: float | None) -> SetLimits:
@@ -55,56 +58,48 @@ def set_limits(point: Linearisation, touched: Touched, restoring: float | None) 
         return {}
     params, work = point.params, touched.work
     if touched.held.of_sets is not None:
-        work.step.all.addcmul_(work.metric.all, touched.held.of_sets)
+        work.step.all.addcmul_(work.scratch.all, touched.held.of_sets)
     pinned = min(point.rates.lrs) == 0 or not all(map(params.can_move, work.layout.indices))
     kappa = point.rates.kappa if restoring is None else restoring
     rules = SetRules(kappa, point.options.active_set == "violated", pinned)
-    given = params, work.layout, touched.position, work.metric.all, rules
+    given = params, work.layout, touched.position, work.scratch.all, rules
     return {state: state.limits(*given) for state in point.sets}
 
 
 def correct_(
     point: Linearisation,
     touched: Touched,
-    field: Field,
     problem: Problem,
     solution: Solution,
     sets: SetLimits,
     radius: float,
 ) -> Update:
     """Turn the workspace's u into Δ, with as much of the correction as the radius allows."""
-    work = touched.work
-    step, metric, (lengths, drift, factor, spread) = (
-        work.step.all,
-        work.metric.all,
-        problem.products,
-    )
+    lengths, drift, factor, spread = problem.products
     # A row that cannot act, as at lr = 0, says nothing of its multiplier.
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
-    if sets or some(change):
-        force = projection.force_of(problem, change, work.force.all)
     if sets:
-        return _correct_within_sets_(
-            point, touched, field, problem, solution.step, change, sets, radius
-        )
+        return _correct_within_sets_(point, touched, problem, solution.step, change, sets, radius)
     share = 1.0
     if some(change):
-        correction = metric.mul_(force)
+        cancels = problem.products.cancel(change)
+        correction = touched.jacobian.scale_(problem.metric, change, cancels)
         if radius < math.inf:
             square = math.inf if spread is None else change @ spread @ change
             if not math.isfinite(square):
                 square = Later(point.params.ranks.sum_shards(dot(correction, correction))).numbers()
             share = share_within(radius, math.sqrt(max(square, 0.0)))
-        step.sub_(correction, alpha=share)
-        work.gradient.all.add_(force, alpha=share)
-    reached = drift - share * (factor @ (change @ factor))
-    return Update(problem.held + share * change, reached, _squares(point, touched, field), {}, None)
+        problem.base_step.sub_(correction, alpha=share)
+    multipliers, reached = (
+        problem.held + share * change,
+        drift - share * (factor @ (change @ factor)),
+    )
+    return Update(multipliers, reached, _squares(point, touched, multipliers), {}, None)
 
 
 def _correct_within_sets_(
     point: Linearisation,
     touched: Touched,
-    field: Field,
     problem: Problem,
     joint_step: Tensor | None,
     change: ndarray,
@@ -112,8 +107,7 @@ def _correct_within_sets_(
     radius: float,
 ) -> Update:
     """The correction is counted from u's projection, so any share of it stays in the sets."""
-    work = touched.work
-    step, metric, force = work.step.all, work.metric.all, work.force.all
+    step, metric = problem.base_step, problem.metric
     base_step, share = step.clone(), 1.0
     if joint_step is None or radius < math.inf:
         for limit in problem.sets:
@@ -128,31 +122,37 @@ def _correct_within_sets_(
             ).numbers()
             share = share_within(max(radius, own), length)
         step.copy_(joint_step if share == 1 else step.lerp(joint_step, share))
-    total = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
-    own_force = total.sub(force, alpha=share) if len(problem.held) else total
+    own_force = base_step.sub_(step).div_(metric).nan_to_num_(0.0, 0.0, 0.0)
+    if some(change):
+        cancels = problem.products.cancel(change)
+        own_force.sub_(
+            touched.jacobian.combine(change, torch.empty_like(step), cancels), alpha=share
+        )
     assert touched.position is not None
     outcomes = {
         state: state.outcome_of(limits, touched.position, step, metric, own_force)
         for state, limits in sets.items()
     }
-    work.gradient.all.add_(total)
-    if touched.held.of_sets is not None:
-        work.gradient.all.sub_(touched.held.of_sets)
     reached = sum(
         (w * moved(end.get(), None) for w, end in zip((share, 1 - share), ends)), 0 * change
     )
-    squares = _squares(point, touched, field)
-    return Update(problem.held + share * change, reached, squares, outcomes, own_force)
+    multipliers = problem.held + share * change
+    squares = _squares(point, touched, multipliers, own_force)
+    return Update(multipliers, reached, squares, outcomes, own_force)
 
 
-def _squares(point: Linearisation, touched: Touched, field: Field) -> Later:
-    """Of the workspace's gradient, with the measured field in place of the one used, and of Δ."""
-    residual = touched.work.gradient
+def _squares(
+    point: Linearisation, touched: Touched, multipliers: ndarray, of_sets: Tensor | None = None
+) -> Later:
+    """Of F + Jᵀλ and of Δ. The metric is no longer needed, and is overwritten."""
+    residual = touched.work.scratch
+    touched.jacobian.combine(multipliers - point.rows.carried, residual.all)
+    residual.add_(point.field)
+    if of_sets is not None:
+        residual.all.add_(of_sets)
     for index, part in residual.of.items():
         if not point.params.can_move(index):
             part.zero_()
-        elif field is not point.field and index in field and index in point.field:
-            part.add_(point.field[index]).sub_(field[index])
     return Later(point.params.ranks.squares(residual.all, touched.work.step.all))
 
 

@@ -1,0 +1,1 @@
+"""Stage 2: what is believed of each row: its value, its multiplier, and how far to trust it."""

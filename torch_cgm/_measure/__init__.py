@@ -1,0 +1,1 @@
+"""Stage 1: what the training loop reports becomes a sample."""

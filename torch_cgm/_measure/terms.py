@@ -1,0 +1,101 @@
+"""The scalar that `Constraint.term` returns, and the account of the force that it carried."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autodiff.graph import silence_masked_rows
+from .._core.arrays import Array, moved, namespace, place_of, some
+from .._core.devices import fetch
+from .._core.distributed import Ranks
+from .._core.errors import ConstraintError
+from .._core.parameters import working_dtype
+from .samples import Sample
+
+
+class Term(NamedTuple):
+    """One call of `term`, on this rank."""
+
+    weight: Array
+    """Each row's weight in this sample."""
+    force: Array
+    """The multipliers whose force its gradient is."""
+    factors: list[Tensor]
+    """For each backward pass through it, the factor on it in the loss: 1/n under accumulation."""
+
+    def erase(self) -> None:
+        """Note that `.grad` has been emptied of what it has carried so far."""
+        self.factors[:] = [torch.zeros_like(factor) for factor in self.factors]
+
+
+class _Carrier(torch.autograd.Function):
+    """Zero, with the gradient Σ cotangent·∇rows."""
+
+    @staticmethod
+    def forward(context: Any, rows: Tensor, cotangent: Tensor, factors: list[Tensor]) -> Tensor:
+        context.cotangent, context.factors, context.dtype = cotangent, factors, rows.dtype
+        return cotangent.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, factor: Tensor) -> tuple[Tensor, None, None]:
+        context.factors.append(factor.detach())
+        return (factor * context.cotangent).to(context.dtype), None, None
+
+
+def plain_zero(like: object) -> Tensor:
+    return torch.zeros((), device=like.device if isinstance(like, Tensor) else None)
+
+
+def new_term(
+    sample: Sample, held: Array, usual: Array, sign: float, ranks: Ranks
+) -> tuple[Tensor, Term]:
+    """A step's terms add up to Jᵀ·held if their weights, times their factors, add up to `usual`.
+
+    `sign` is −1 where the optimizer maximises, and 0 where the term must carry nothing.
+    """
+    xp, output = namespace(held), sample.output
+    weight = sample.weight * sample.share
+    divisor = xp.where(usual != 0, usual, sample.weight + (sample.weight == 0))
+    term = Term(weight, abs(sign) * held * (weight / divisor), [])
+    cotangent = moved(sign * term.force, (output.device, working_dtype(output.dtype)))
+    # An idle row costs no backward pass, and cannot spoil the loss's. DDP needs the same graph
+    # at every step, though.
+    is_idle = not ranks.several and isinstance(held, np.ndarray) and not some(term.force)
+    if is_idle or not output.requires_grad:
+        output = torch.zeros_like(cotangent, requires_grad=True)
+    elif sample.has_undefined_rows:
+        silence_masked_rows(output)
+    return _Carrier.apply(output, cotangent, term.factors), term
+
+
+def tally(
+    name: str, terms: Sequence[Term], held: Array, ranks: Ranks, is_scaled: bool
+) -> tuple[Array, Array]:
+    """The rows' total weight in the step's terms, and the multipliers whose force is in `.grad`."""
+    xp, place = namespace(held), place_of(held)
+    totals = xp.stack([0 * held] * 3)
+    factors = iter(fetch(*(factor for term in terms for factor in term.factors)))
+    for term in terms:
+        factor = sum([next(factors).item() for _ in term.factors])
+        if is_scaled and factor:
+            factor = 1 / len(terms)  # A GradScaler's own factor is gone from `.grad` by now.
+        # Rows by index join as the step's samples come in.
+        totals[0, : len(term.weight)] += factor * moved(term.weight, place)
+        totals[1, : len(term.force)] += factor * moved(term.force, place)
+    is_lost = not all(term.factors for term in terms)
+    if ranks.size > 1:
+        totals[2] += is_lost
+        totals = ranks.total(totals) / ranks.size
+        is_lost = is_lost or some(totals[2])
+    if is_lost:
+        raise ConstraintError(
+            f"A term of constraint {name!r} was never back-propagated. Add it to the loss before "
+            "backward(), as in loss = loss + limit.term(values), or call observe() in its place."
+        )
+    weight, carried, _ = totals
+    return weight, xp.where(abs(carried - held) <= 1e-6 * abs(held), held, carried)

@@ -1,0 +1,98 @@
+"""Products with one wide matrix, in pieces that suit the cache and the threads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._core.devices import exact_products
+
+# Copies are made a piece at a time. On a CPU a piece should fit the cache.
+_CPU_PIECE_BYTES = 2**20
+_ACCELERATOR_PIECE_BYTES = 2**26
+PIECE_COLUMNS = 4096
+SMALL_ENTRIES = 2**16
+_LANES = 4
+_ALIGNMENT = 16 * _LANES
+
+
+def piece_bytes(like: Tensor) -> int:
+    return _CPU_PIECE_BYTES if like.is_cpu else _ACCELERATOR_PIECE_BYTES
+
+
+def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
+    """[J P Jᵀ, J·vector], where J is the matrices one above the other."""
+    count, room = sum(map(len, matrices)), None
+    both = metric.new_zeros((_LANES, count + 1, count), dtype=dtype)
+    with exact_products():
+        for columns, piece in pieces(matrices, dtype):
+            size = (count + 1) * piece.shape[1]
+            if room is None:
+                room = piece.new_empty(size)
+            # The last row holds the metric and then the vector, as mixing dtypes is slow.
+            scaled = room[:size].view(count + 1, -1)
+            scale = metric[columns] if metric.dtype == dtype else scaled[-1].copy_(metric[columns])
+            torch.mul(piece, scale, out=scaled[:-1])
+            scaled[-1].copy_(vector[columns])
+            for left, right in _lanes(scaled, piece):
+                both[: len(left)].baddbmm_(left, right.mT)
+    return both.sum(0).T
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    totals = vector.new_zeros((_LANES, 1, len(matrix)))
+    with exact_products():
+        for rows, part in _lanes(matrix.to(vector.dtype), vector):
+            totals[: len(rows)].baddbmm_(part, rows.mT)
+    return totals.sum((0, 1))
+
+
+def add_rows_(out: Tensor, weights: ndarray, matrix: Tensor, keep: bool = True) -> None:
+    """Add weights·matrix to the flat vector `out`. Unless `keep`, its old values are dropped."""
+    if len(weights) == 1 and abs(weight := float(weights[0])) < 1e38:
+        row = matrix[0]
+        out.add_(row, alpha=weight) if keep else torch.mul(row, weight, out=out)
+        return
+    shares = torch.from_numpy(weights).to(out)
+    with exact_products():
+        if matrix.numel() <= SMALL_ENTRIES:
+            out.addmv_(matrix.T, shares, beta=int(keep))
+            return
+        for rows, part in _lanes(matrix, out):
+            part.baddbmm_(shares.expand(len(rows), 1, -1), rows, beta=int(keep))
+
+
+def _lanes(matrix: Tensor, *vectors: Tensor) -> Iterator[list[Tensor]]:
+    """Views shaped (lane, row, column), and then those of any columns left over.
+
+    A wide, flat product does not split over threads well. A batch of narrower ones does.
+    """
+    width = matrix.shape[1]
+    split = width // _ALIGNMENT * _ALIGNMENT if width >= PIECE_COLUMNS else 0
+    for start, stop, lanes in ((0, split, _LANES), (split, width, 1)):
+        if start < stop:
+            parts = (t if stop - start == width else t[..., start:stop] for t in (matrix, *vectors))
+            yield [part.view(-1, lanes, (stop - start) // lanes).transpose(0, 1) for part in parts]
+
+
+def pieces(
+    matrices: list[Tensor], dtype: torch.dtype = torch.float64
+) -> Iterator[tuple[slice, Tensor]]:
+    """Successive columns of the matrices, few enough for the cache, in reused memory."""
+    count, width = sum(map(len, matrices)), matrices[0].shape[1]
+    budget = piece_bytes(matrices[0])
+    size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, PIECE_COLUMNS)
+    is_whole = len(matrices) == 1 and matrices[0].dtype == dtype
+    buffer = matrices[0].new_empty(0 if is_whole else count * min(size, width), dtype=dtype)
+    for start in range(0, width, size):
+        columns = slice(start, start + size)
+        if is_whole:
+            yield columns, matrices[0][:, columns]
+            continue
+        piece = buffer[: count * min(size, width - start)].view(count, -1)
+        for rows, matrix in zip(piece.split([len(m) for m in matrices]), matrices):
+            rows.copy_(matrix[:, columns])
+        yield columns, piece

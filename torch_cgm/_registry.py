@@ -1,0 +1,270 @@
+"""An optimizer's constraints."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from ._constraint.bounds import Bound
+from ._constraint.handle import Constraint
+from ._constraint.sets import Box, Simplex
+from ._constraint.settings import Settings, checked_settings
+from ._constraint.state import ConstraintState
+from ._core import constants
+from ._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
+from ._core.internals import fsdp
+from ._core.options import Options
+from ._core.parameters import Parameters
+from ._measure.samples import Given, Sample, check_observation, read_samples
+from ._measure.terms import plain_zero
+from ._routes.pending import Context
+from ._rows.indexed import IndexedState
+from ._rows.row_state import RowState
+from ._sets.set_state import BoxState, SetState, SimplexState
+
+
+class Registry:
+    def __init__(self, optimizer: torch.optim.Optimizer, options: Options) -> None:
+        self.optimizer, self.options = optimizer, options
+        self.states: dict[str, ConstraintState] = {}
+        self.handles: dict[str, Constraint] = {}
+        self.removed: WeakKeyDictionary[Constraint, ConstraintState] = WeakKeyDictionary()
+        """Handles that the user still holds. A pickle must bring them back too."""
+        self.uses_scaler = False
+        self._home: object = None
+
+    def parameters(self) -> Parameters:
+        options = self.options
+        params = Parameters(self.optimizer.param_groups, options.process_group, options.distributed)
+        if self._home != (home := (params.device, params.dtype)):
+            for state in self.states.values():
+                state.relocate(params)
+            self._home = home
+        return params
+
+    @property
+    def rows(self) -> list[RowState]:
+        return [state for state in self.states.values() if isinstance(state, RowState)]
+
+    @property
+    def sets(self) -> list[SetState]:
+        return [state for state in self.states.values() if isinstance(state, SetState)]
+
+    def add(
+        self,
+        fn: Callable[[], Tensor] | Box | Simplex | None,
+        bounds: tuple[Bound, Bound, Bound],
+        name: str | None,
+        settings: Settings,
+    ) -> Constraint:
+        name = self._check_name(name, fn)
+        settings = checked_settings(name, settings)
+        lower, upper, equals = bounds
+        state: ConstraintState
+        if isinstance(fn, Box | Simplex):
+            if settings != Settings() or any(bound is not None for bound in bounds):
+                raise ArgumentError(
+                    f"Constraint {name!r} is a {type(fn).__name__}, which is exact and holds its "
+                    "own bounds. Drop every argument but the name."
+                )
+            state = self._new_set(name, fn)
+        elif fn is None or callable(fn):
+            approximate = settings.smoothing or settings.refresh > 1 or settings.rows
+            if self.options.adaptive and (approximate or settings.jacobian == "free"):
+                raise ArgumentError(
+                    f'Constraint {name!r} has smoothing, refresh, rows or jacobian="free", but '
+                    "adaptive=True needs exact values and gradients. Drop one or the other."
+                )
+            if settings.rows and fn is not None:
+                raise ArgumentError(
+                    f"Constraint {name!r} has rows=, so batches report it by observe(values, "
+                    "index=ids). Drop the closure."
+                )
+            if equals is not None and (lower is not None or upper is not None):
+                raise ArgumentError(
+                    f"Constraint {name!r} takes equals, or lower and upper; not both."
+                )
+            if equals is not None and settings.confidence:
+                raise ArgumentError(
+                    f"Constraint {name!r} is an equality, which has no inside to aim for. Drop "
+                    "confidence, or give it lower and upper."
+                )
+            if equals is not None:
+                lower = upper = equals
+            state = new_row_state(name, fn, settings)
+            upper = 0.0 if lower is None and upper is None else upper
+            state.bounds.assign(lower, upper, [(settings.rows,)] if settings.rows else [])
+        else:
+            raise ArgumentTypeError(
+                f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
+                f"{type(fn).__name__}. Wrap an expression as `lambda: ...`."
+            )
+        return self.attach(state)
+
+    def attach(self, state: ConstraintState, handle: Constraint | None = None) -> Constraint:
+        """Put a constraint last, behind a new handle or the given one."""
+        self.states.pop(state.name, None)
+        self.handles.pop(state.name, None)
+        handle = handle or Constraint(self, state)
+        Constraint.__init__(handle, self, state)
+        self.states[state.name], self.handles[state.name] = state, handle
+        return handle
+
+    def remove(self, state: ConstraintState) -> None:
+        if self.states.get(state.name) is state:
+            self.removed[self.handles.pop(state.name)] = self.states.pop(state.name)
+
+    def observe(self, state: ConstraintState, given: Given) -> None:
+        state = self._observable(state)
+        if not given.is_evaluation():
+            self._take(state, given, self._context(state, self.parameters()))
+
+    def term(self, state: ConstraintState, given: Given) -> Tensor:
+        state = self._observable(state)
+        if not torch.is_grad_enabled():
+            return plain_zero(given.output)
+        params = self.parameters()
+        context = self._context(state, params)._replace(sign=self._sign(state, params))
+        if (sample := self._take(state, given, context)) is None or state.trial:
+            return plain_zero(given.output).requires_grad_()
+        return state.term(sample, context)
+
+    def _observable(self, state: ConstraintState) -> RowState:
+        if not isinstance(state, RowState) or state.fn is not None:
+            raise ConstraintError(
+                f"Constraint {state.name!r} measures itself, so it takes no observations. "
+                "To call observe() or term(), add the constraint without a function."
+            )
+        if self.states.get(state.name) is not state:
+            raise ConstraintError(f"Constraint {state.name!r} was removed. Add it again to use it.")
+        return state
+
+    def _take(self, state: RowState, given: Given, context: Context) -> Sample | None:
+        params = context.params
+        with params.ranks.together(f"observing constraint {state.name!r}") as facts:
+            observation = state.observation(given, params)
+            state.watch_bounds()
+            facts += _facts(state, observation.shape, params)
+        if state.trial and state.trial.multipliers is None:
+            return None
+        try:
+            with torch.no_grad():
+                observation = state.aligned(observation, params)
+                if state.settings.rows:
+                    state.watch_bounds()
+                (sample,) = read_samples([observation], [state.place(params)], params.ranks)
+                state.take(sample, context, bool(context.sign) and not self._is_qp_due())
+        except NonFiniteError as error:
+            # The step raises it, unless GradScaler skips that step for the same overflow.
+            state.deferred_error, state.error_age = error.with_traceback(None), 0
+            return None
+        return sample
+
+    def _sign(self, state: RowState, params: Parameters) -> float:
+        """The sign with which a term can carry the force, or 0 where the step must add it."""
+        history, options = state.history, self.options
+        if options.method != "gradient" or not options.learns:
+            return 0.0
+        # A scaler's factor cannot be told from the loop's, which may add terms or average them.
+        if self.uses_scaler and history and history.irregular:
+            return 0.0
+        maximize = [bool(group.get("maximize")) for group in params.groups]
+        if len(set(maximize)) > 1 and history and history.gradients:
+            maximize = [maximize[params.group_of[index]] for index in history.gradients.support]
+        return float(not any(maximize)) - float(all(maximize))
+
+    def _is_qp_due(self) -> bool:
+        """Constraints rest in step with each other, so that they meet in one QP."""
+        rests = (state.history.rest for state in self.rows if state.history)
+        return any(rest.steps + 1 >= constants.SOLVE_EVERY for rest in rests if rest)
+
+    def measure_closures(self, params: Parameters) -> None:
+        """Call every closure once, at the current parameters."""
+        if not params.ranks.several:
+            return self._measure_closures(params)
+        with fsdp.no_copies_left(params.index_of):
+            self._measure_closures(params)
+
+    def _measure_closures(self, params: Parameters) -> None:
+        closures = [(state, state.fn) for state in self.rows if state.fn is not None]
+        if not closures:
+            return
+        with params.ranks.together("the constraint closures") as facts, torch.enable_grad():
+            observations = [check_observation(state.name, Given(fn())) for state, fn in closures]
+            for (state, _), observation in zip(closures, observations):
+                facts += _facts(state, observation.shape, params)
+        places = [state.place(params) for state, _ in closures]
+        for (state, _), sample in zip(closures, read_samples(observations, places, params.ranks)):
+            state.take(sample, self._context(state, params))
+
+    def discard_samples(self) -> None:
+        for state in self.rows:
+            state.discard()
+
+    def watch_bounds(self, params: Parameters) -> None:
+        for state in self.states.values():
+            # On an accelerator, looking again since the observation would cost a read.
+            if params.device.type == "cpu" or not (
+                isinstance(state, RowState) and state.is_sampled
+            ):
+                state.watch_bounds()
+
+    def note_zero_grad(self) -> None:
+        """A NaN lapses once a later batch has replaced its own, for which no step came."""
+        for state in self.rows:
+            for term in state.terms:
+                term.erase()
+            if state.deferred_error is not None:
+                state.error_age += 1
+                if state.error_age > 1 and state.is_sampled:
+                    state.deferred_error = None
+
+    def _context(self, asking: RowState, params: Parameters) -> Context:
+        used = sum(state.differentiator.stored_bytes for state in self.rows if state is not asking)
+        free_bytes = self.options.max_jacobian_bytes - used
+        return Context(params, self.options, self.uses_scaler, free_bytes)
+
+    def _check_name(self, name: Any, fn: object) -> str:
+        if name is None:
+            stem = type(fn).__name__.lower() if isinstance(fn, Box | Simplex) else "constraint"
+            names = (f"{stem}_{number}" for number in itertools.count())
+            return next(name for name in names if name not in self.states)
+        if not isinstance(name, str):
+            raise ArgumentTypeError(f"A constraint's name must be a string, not {name!r}.")
+        if name in self.states:
+            raise ArgumentError(
+                f"There is already a constraint named {name!r}. Choose another name, or remove() "
+                "the first."
+            )
+        return name
+
+    def _new_set(self, name: str, spec: Box | Simplex) -> SetState:
+        new: SetState
+        if isinstance(spec, Box):
+            new = BoxState(name, self.parameters(), spec)
+        else:
+            new = SimplexState(name, self.parameters(), spec)
+        for other in self.sets:
+            if shared := set(other.indices) & set(new.indices):
+                raise ArgumentError(
+                    f"Constraints {other.name!r} and {name!r} overlap on "
+                    f"{self.parameters().describe(min(shared))}, and a parameter takes one Box or "
+                    "Simplex. Merge the boxes, or write one of the two as a closure."
+                )
+        return new
+
+
+def _facts(state: RowState, shape: tuple[int, ...], params: Parameters) -> list[object]:
+    """What must be equal on all ranks for them to choose the same rows."""
+    if params.ranks.size == 1:
+        return []
+    return [state.name, state.settings.rows or shape, state.bounds.digest(), *state.settings]
+
+
+def new_row_state(name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> RowState:
+    return (IndexedState if settings.rows else RowState)(name, fn, settings)

@@ -1,0 +1,171 @@
+"""The dense route: one gradient for each active row, at every step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from .._core import constants
+from .._core.arrays import Array, some
+from .._core.parameters import Parameters
+from .._estimate.trust import Trust
+from .cut import Cut
+from .differentiator import Traced
+from .history import History
+from .pending import Context, Pending
+from .route import COLUMNS, Force, Route, RowModel, Solved
+
+
+class DenseRows(Route):
+    def keeps_gradients(self) -> bool:
+        return self.is_observed or self._averages_gradients()
+
+    def _averages_gradients(self) -> bool:
+        return bool(self.settings.smoothing)
+
+    def follow_rate(self, usual: float, learns: bool) -> float:
+        return learns * min(usual, constants.ROUGH_FOLLOW_RATE if self.settings.smoothing else 1.0)
+
+    def modelled_rows(self, history: History) -> ndarray:
+        return history.multipliers.binding | history.stored_rows()
+
+    def differentiate(
+        self, pending: Pending, traced: Traced, limits: tuple[Array, Array], context: Context
+    ) -> Pending:
+        return self._renewed(pending, traced, pending.wanted & (traced.sample.weight > 0), context)
+
+    def _renewed(
+        self, pending: Pending, traced: Traced, chosen: ndarray, context: Context
+    ) -> Pending:
+        if not some(chosen):
+            return pending
+        kept = chosen | (pending.wanted & pending.history.stored_rows())
+        rows = self.differentiator.rows(traced, chosen, int(kept.sum()), context.free_bytes)
+        if earlier := pending.gradients:
+            rows = earlier.joined(earlier.mass, rows, context.params, in_place=True)
+        return pending._replace(gradients=rows)
+
+    def forces(self, history: History, pending: Pending | None, carried: Array) -> list[Force]:
+        both, found = np.array([history.multipliers.held] * 2), []
+        both[1] = 0.0 if carried is None else carried
+        if pending:
+            both *= pending.wanted
+            if pending.force:
+                found.append(Force(pending.force, np.ones(1), np.zeros(1)))
+                both[0, pending.in_force] = 0.0
+            if fresh := pending.gradients:
+                found.append(Force(fresh, *both[:, fresh.rows]))
+                both[:, fresh.rows] = 0.0
+        if (stored := history.gradients) and (not pending or some(pending.wanted[stored.rows])):
+            found.append(Force(stored, *both[:, stored.rows]))
+        return found
+
+    def merge(
+        self, model: RowModel, pending: Pending, params: Parameters, in_place: bool
+    ) -> History:
+        history, rows, stored = model.history, pending.gradients, pending.history.gradients
+        wanted = pending.wanted
+        if rows and stored:
+            # Gradients go stale faster than values, which are moved along.
+            fading = np.ones(len(wanted))
+            fading[rows.rows] = history.gradient_memory ** pending.history.estimate.age[rows.rows]
+            mass = stored.mass * fading[stored.rows]
+            rows = stored.joined(mass, rows, params, in_place, wanted)
+        history = history._replace(gradients=rows or (stored and stored.only(wanted)))
+        return history._replace(cut=_usable_cut(history, model)) if history.cut else history
+
+    def table(self, model: RowModel, pace: float) -> ndarray:
+        history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
+        assert history.gradients is not None
+        columns = {
+            "above_lower": estimate.value - model.lower,
+            "below_upper": model.upper - estimate.value,
+            "active": model.active,
+            "smoothing": zeros + history.smoothing,
+            "fresh": estimate.age == 0,
+            "visiting": zeros,
+            "sampled_equality": (model.lower == model.upper) * history.smoothing,
+            "held": history.multipliers.held,
+            "carried": zeros if model.carried is None else model.carried,
+            "last_multipliers": history.multipliers.solved,
+            "drift": history.drift(pace),
+            "margin": history.margin(estimate, pace),
+            "violation": abs(history.report.excess),
+        }
+        table = np.array([*map(columns.__getitem__, COLUMNS), *history.trust])
+        rows = history.gradients.rows
+        if not (cut := history.cut):
+            return table if len(rows) == len(zeros) else table[:, rows]
+        room = cut.room(model.lower, model.upper)
+        own = {
+            "above_lower": np.inf,
+            "below_upper": room,
+            "active": 1.0,
+            "fresh": 1.0,
+            "violation": max(-room, 0.0),
+        }
+        # The cut is trusted as far as the row that weighs most in it.
+        trust = table[len(COLUMNS) :, np.abs(cut.weights).argmax()]
+        return np.column_stack(
+            [table[:, rows], [*(own.get(name, 0.0) for name in COLUMNS), *trust]]
+        )
+
+    def advance(self, model: RowModel, solved: Solved) -> History:
+        history, count, cut = model.history, len(model.lower), None
+        assert history.gradients is not None
+        rows = history.gradients.rows
+        stacked: Any = [
+            solved.multipliers,
+            solved.held,
+            solved.reached,
+            solved.drift,
+            *solved.trust,
+        ]
+        if not len(solved.held) == len(rows) == count:
+            whole = np.array([*np.zeros((4, count)), *history.trust])
+            whole[:, rows] = np.array(stacked)[:, : len(rows)]
+            stacked = whole
+        multipliers, held, change, drift, *trust = stacked
+        if solved.needs_cut and not (self._averages_gradients() or self.settings.rows):
+            cut, multipliers = _next_cut(model, solved, multipliers, change)
+        return history._replace(
+            estimate=history.estimate.stepped(change, drift),
+            multipliers=history.multipliers.following(multipliers, held, solved.follow),
+            trust=Trust(*trust),
+            # Among rows that contradict each other, a cut would count its own twice.
+            cut=None if solved.has_shortfall else cut,
+        )
+
+    def count_active(self, model: RowModel) -> int:
+        gradients = model.history.gradients
+        return int(np.count_nonzero(model.active[gradients.rows])) if gradients else 0
+
+
+def _usable_cut(history: History, model: RowModel) -> Cut | None:
+    """A cut needs new values of its rows, and the bounds that it was made for."""
+    cut, rows = history.cut, history.gradients
+    if not (cut and rows and rows.support == cut.gradient.support):
+        return None
+    bounds = np.where(cut.weights > 0, model.upper, model.lower)
+    usable = (history.estimate.age == 0) & np.isfinite(bounds)
+    rounding = 4 * torch.finfo(rows.matrix.dtype).eps * history.watch.watchdog.peak.max()
+    holds = usable[cut.weights != 0].all() and cut.holds(history.estimate.value, rounding)
+    return cut if holds else None
+
+
+def _next_cut(
+    model: RowModel, solved: Solved, multipliers: ndarray, change: ndarray
+) -> tuple[Cut | None, ndarray]:
+    """Also gives the rows' multipliers with their shares of the last cut's."""
+    history, last = model.history, model.history.cut
+    assert history.gradients is not None
+    # An equality is convex on one side at most, so its old gradients bound nothing.
+    weights = multipliers * (model.lower < model.upper)
+    fresh = Cut.of(history.gradients, weights, history.estimate.value + change)
+    if not last or not (multiplier := solved.multipliers[-1]):
+        return fresh, multipliers
+    moved = last._replace(value=last.value + solved.reached[-1])
+    return moved.scaled(multiplier).plus(fresh), multipliers + multiplier * last.weights

@@ -1,0 +1,63 @@
+"""The stored route: each active row keeps a gradient, and one is renewed now and then, in turn.
+
+Jᵀλ̄ is still the true one, from a term or from one backward pass, so resting points are solutions.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+
+from .._core import constants
+from .._core.arrays import Array, some
+from .._core.parameters import Parameters
+from .dense_rows import DenseRows
+from .differentiator import Traced
+from .history import History
+from .pending import Context, Pending
+from .route import RowModel
+
+
+class StoredRows(DenseRows):
+    def _averages_gradients(self) -> bool:
+        return True
+
+    def follow_rate(self, usual: float, learns: bool) -> float:
+        # Without each row's true gradient, only a held force can be the true one.
+        return super().follow_rate(usual, True)
+
+    def differentiate(
+        self, pending: Pending, traced: Traced, limits: tuple[Array, Array], context: Context
+    ) -> Pending:
+        history, measured = pending.history, pending.wanted & (traced.sample.weight > 0)
+        reused = measured & history.stored_rows()
+        if pending.samples.samples == 1:
+            pending = pending._replace(renewed=self._due(history, reused))
+        if not context.sign and some(weights := reused * history.multipliers.held):
+            force = self.differentiator.vjp(traced, weights, pending.force)
+            covered = reused if pending.in_force is None else reused | pending.in_force
+            pending = pending._replace(force=force, in_force=covered)
+        chosen = measured & (~reused | (np.arange(len(reused)) == pending.renewed))
+        return self._renewed(pending, traced, chosen, context)
+
+    def _due(self, history: History, candidates: ndarray) -> int | None:
+        """The row whose turn it is to be renewed, if it is time."""
+        last_row, last_step = history.renewal
+        period = self.settings.refresh if self.settings.refresh > 1 else constants.AUTO_REFRESH
+        rows = np.flatnonzero(candidates)
+        if history.elapsed - last_step < period or not len(rows):
+            return None
+        return int(rows[np.searchsorted(rows, last_row, side="right") % len(rows)])
+
+    def merge(
+        self, model: RowModel, pending: Pending, params: Parameters, in_place: bool
+    ) -> History:
+        history = super().merge(model, pending, params, in_place)
+        if pending.renewed is not None:
+            history = history._replace(renewal=(pending.renewed, history.elapsed))
+        if not ((rows := history.gradients) and pending.force):
+            return history
+        if not in_place:
+            rows = rows._replace(matrix=rows.matrix.clone())
+        weights, rate = history.multipliers.held * pending.in_force, 1 - history.gradient_memory
+        return history._replace(gradients=rows.matched_(pending.force, weights, rate, params))

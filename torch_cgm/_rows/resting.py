@@ -1,0 +1,48 @@
+"""Between two QPs a smoothed constraint may rest: its terms carry λ̄, and its samples are pooled."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+from numpy import ndarray
+
+from .._core.arrays import moved
+from .._core.internals.tensors import copy_all_
+from .._core.parameters import Flat, Layout, Parameters
+from .._measure.samples import SampleMean
+from .._qp.kernels import times
+from .._routes.history import History
+
+V = os.environ.get("V", "")
+
+
+def level_of(history: History, params: Parameters) -> ndarray:
+    """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
+    level = np.zeros(len(history.scale))
+    if "0" in V:
+        return level
+    if gradients := history.gradients:
+        position = Flat(Layout(params, gradients.support), params)
+        copy_all_(list(position.of.values()), [params.local[i].detach() for i in gradients.support])
+        level[gradients.rows] = moved(
+            params.ranks.sum_shards(times(gradients.matrix, position.all)), None
+        )
+    return level
+
+
+def woken(
+    history: History, samples: SampleMean | None, params: Parameters
+) -> tuple[History, SampleMean | None]:
+    """The history, and the rest's pooled samples, as they would read at the current point."""
+    rest = history.rest
+    if rest is None or not rest.steps:
+        return history._replace(rest=None), samples
+    change = level_of(history, params) - rest.level + rest.steps * history.estimate.drift
+    if samples := samples or rest.samples:
+        # They were taken at even intervals, the first of them before any of these steps.
+        mean = samples.mean + change * (rest.steps + 1) / (2 * rest.steps)
+        samples = samples._replace(mean=mean)
+    return history._replace(
+        estimate=history.estimate.rested(change, rest.steps), rest=None
+    ), samples

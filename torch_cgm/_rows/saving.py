@@ -1,0 +1,133 @@
+"""A constraint's history as plain data, which opens on any device and under any sharding."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autodiff.gradients import Gradients
+from .._core.arrays import Place, all_moved, moved
+from .._core.distributed import gather_whole, local_part
+from .._core.parameters import Layout, Parameters
+from .._estimate.filter import Estimate
+from .._estimate.multipliers import Multipliers
+from .._estimate.trust import Trust
+from .._measure.samples import SampleMean
+from .._routes.choice import FREE, Choice
+from .._routes.cut import Cut
+from .._routes.history import History, Report, Rest, Weightings
+from .._warnings.complaints import Watch
+from .._warnings.lateness import Lateness
+from .._warnings.watchdog import Watchdog
+
+_PER_ROW: dict[str, Any] = {"estimate": Estimate, "multipliers": Multipliers, "report": Report}
+
+
+def pack_values(history: History) -> dict[str, Any]:
+    """All but the gradients and the cut."""
+    own = history._asdict()
+    records = {name: _pack(own[name]) for name in (*_PER_ROW, "trust", "choice", "watch")}
+    others = {name: own[name] and _pack(own[name]) for name in ("weightings", "rest")}
+    return own | records | others | {"scale": _tensor(history.scale)}
+
+
+def save_history(history: History, params: Parameters) -> dict[str, Any]:
+    saved = pack_values(history)
+    for name in ("gradients", "lag"):
+        saved[name] = saved[name] and _save_gradients(saved[name], params)
+    if cut := history.cut:
+        gradient = _save_gradients(cut.gradient, params)
+        saved["cut"] = {
+            "weights": _tensor(cut.weights),
+            "gradient": gradient,
+            "value": float(cut.value),
+        }
+    return saved
+
+
+def load_history(saved: dict[str, Any], params: Parameters) -> History:
+    choice, watch = Choice(**saved["choice"]), saved["watch"]
+    place: Place = (params.device, params.dtype) if choice.route == FREE else None
+    fields: dict[str, Any] = saved | {"choice": choice, "scale": moved(saved["scale"], place)}
+    fields |= {name: all_moved(kind(**saved[name]), place) for name, kind in _PER_ROW.items()}
+    fields["trust"] = _on_host(Trust, saved["trust"])
+    records = _on_host(Watchdog, watch["watchdog"]), _on_host(Lateness, watch["lateness"])
+    fields["watch"] = Watch(*records, watch["highest_pace"])
+    if rest := saved["rest"]:
+        samples = rest["samples"] and _on_host(SampleMean, rest["samples"])
+        fields["rest"] = _on_host(Rest, rest | {"samples": samples})
+    for name in ("gradients", "lag"):
+        fields[name] = saved[name] and _load_gradients(saved[name], params)
+    if cut := saved["cut"]:
+        gradient = _load_gradients(cut["gradient"], params)
+        fields["cut"] = Cut(moved(cut["weights"], None), gradient, cut["value"])
+    if weightings := saved["weightings"]:
+        held = moved(weightings["held"], None)
+        fields["weightings"] = all_moved(Weightings(**weightings), place)._replace(held=held)
+    return History(**fields)
+
+
+def saved_sizes(saved: dict[str, Any] | None) -> dict[int, int]:
+    """The sizes of the parameters that a saved history has gradients for, by their number."""
+    gradients = saved and (
+        saved["gradients"] or saved["lag"] or (saved["cut"] or {}).get("gradient")
+    )
+    return dict(zip(gradients["support"], gradients["sizes"])) if gradients else {}
+
+
+def _on_host(kind: Any, saved: dict[str, Any]) -> Any:
+    return all_moved(kind(**saved), None)
+
+
+def _pack(value: Any) -> Any:
+    if isinstance(value, Tensor | np.ndarray):
+        return _tensor(value)
+    if hasattr(value, "_fields"):
+        return {name: _pack(field) for name, field in value._asdict().items()}
+    return value
+
+
+def _tensor(array: Any) -> Tensor:
+    return (
+        array.to("cpu", copy=True) if isinstance(array, Tensor) else torch.from_numpy(array.copy())
+    )
+
+
+def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
+    """Rows are saved whole, so that a checkpoint opens under any sharding."""
+    if params.ranks.sharded:
+        layout = Layout(params, gradients.support)
+        rows = [
+            [
+                gather_whole(v, params.tensors[i]).cpu().flatten()
+                for i, v in layout.views(row).items()
+            ]
+            for row in gradients.matrix
+        ]
+        matrix = torch.stack([torch.cat(parts) for parts in rows])
+    else:
+        matrix = _tensor(gradients.matrix)
+    return {
+        "rows": gradients.rows.tolist(),
+        "support": list(gradients.support),
+        "sizes": [params.tensors[index].numel() for index in gradients.support],
+        "matrix": matrix,
+        "mass": gradients.mass.tolist(),
+    }
+
+
+def _load_gradients(saved: dict[str, Any], params: Parameters) -> Gradients:
+    support = tuple(saved["support"])
+    matrix = saved["matrix"].to(params.device, params.dtype, copy=True)
+    if params.ranks.sharded:
+        owners = [params.tensors[index] for index in support]
+        sizes = [owner.numel() for owner in owners]
+        rows = [
+            [local_part(v.view(p.shape), p).flatten() for v, p in zip(row.split(sizes), owners)]
+            for row in matrix
+        ]
+        matrix = torch.stack([torch.cat(parts) for parts in rows])
+    return Gradients(np.array(saved["rows"]), support, matrix, np.array(saved["mass"]))

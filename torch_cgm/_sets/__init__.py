@@ -1,0 +1,1 @@
+"""Constraints on the parameters themselves, which are met by projection."""

@@ -1,0 +1,1 @@
+"""Notices a constraint that training is not meeting. Nothing here changes a step."""
