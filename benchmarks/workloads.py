@@ -109,7 +109,7 @@ def adam(workload: Workload, extra_backward_passes: int = 0) -> Action:
     return step
 
 
-def cgm(workload: Workload, active: bool = True, **options: Any) -> Action:
+def cgm(workload: Workload, active: bool = True, term: bool = False, **options: Any) -> Action:
     """Active rows stay violated, because alpha is tiny. Inactive rows are far from their bound."""
     params, forward = workload.start()
     optimizer = CGMAdam(params, lr=LR, alpha=1e-3)
@@ -119,7 +119,10 @@ def cgm(workload: Workload, active: bool = True, **options: Any) -> Action:
     def step() -> None:
         optimizer.zero_grad()
         loss, values = forward()
-        handle.observe(values)
+        if term:
+            loss = loss + handle.term(values)
+        else:
+            handle.observe(values)
         loss.backward()
         optimizer.step()
 

@@ -58,7 +58,7 @@ FIRST_SCATTER = 5.0
 CORRECTION_SPAN = 3.0
 ERROR_MEMORY = 0.33
 
-# term(): smoothed rows that are near their bounds take part in one QP in so many steps.
+# term(): smoothed rows that show nothing but noise take part in one QP in so many steps.
 SOLVE_EVERY = 4
 
 # jacobian="auto". Rows have a gradient each while they are this few, or the next two limits hold.
@@ -67,7 +67,6 @@ MOST_DENSE_ROWS = 128
 DENSE_ENTRIES = 2**21
 # Smoothed rows are then stored and renewed in turn, up to this many entries.
 STORED_ENTRIES = 2**25
-AUTO_REFRESH = 4
 # A route is taken up again when it could have borne this many times the rows for so many steps.
 ROUTE_HEADROOM = 2.0
 ROUTE_PATIENCE = 20

@@ -85,6 +85,7 @@ class DenseRows(Route):
             "below_upper": model.upper - estimate.value,
             "active": model.active,
             "smoothing": zeros + history.smoothing,
+            "rested": zeros + model.rested,
             "fresh": estimate.age == 0,
             "visiting": zeros,
             "sampled_equality": (model.lower == model.upper) * history.smoothing,

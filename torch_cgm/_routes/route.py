@@ -40,6 +40,8 @@ class RowModel(NamedTuple):
     active: Array
     carried: Array
     """The multipliers whose force is in `.grad` already, or None with no terms."""
+    rested: int
+    """How many steps it has just sat out."""
 
 
 class Solved(NamedTuple):
@@ -64,6 +66,7 @@ COLUMNS = (
     "below_upper",
     "active",
     "smoothing",
+    "rested",
     "fresh",
     "visiting",
     "sampled_equality",

@@ -1,4 +1,4 @@
-"""The stored route: each active row keeps a gradient, and one is renewed now and then, in turn.
+"""The stored route: each active row keeps a gradient, and they are renewed in turn.
 
 Jᵀλ̄ is still the true one, from a term or from one backward pass, so resting points are solutions.
 """
@@ -8,7 +8,6 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from .._core import constants
 from .._core.arrays import Array, some
 from .._core.parameters import Parameters
 from .dense_rows import DenseRows
@@ -43,9 +42,8 @@ class StoredRows(DenseRows):
     def _due(self, history: History, candidates: ndarray) -> int | None:
         """The row whose turn it is to be renewed, if it is time."""
         last_row, last_step = history.renewal
-        period = self.settings.refresh if self.settings.refresh > 1 else constants.AUTO_REFRESH
         rows = np.flatnonzero(candidates)
-        if history.elapsed - last_step < period or not len(rows):
+        if history.steps - last_step < self.settings.refresh or not len(rows):
             return None
         return int(rows[np.searchsorted(rows, last_row, side="right") % len(rows)])
 
@@ -54,7 +52,7 @@ class StoredRows(DenseRows):
     ) -> History:
         history = super().merge(model, pending, params, in_place)
         if pending.renewed is not None:
-            history = history._replace(renewal=(pending.renewed, history.elapsed))
+            history = history._replace(renewal=(pending.renewed, history.steps))
         if not ((rows := history.gradients) and pending.force):
             return history
         if not in_place:

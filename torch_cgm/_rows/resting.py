@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 from numpy import ndarray
 
-from .._core.arrays import moved
+from .._core.arrays import moved, some
 from .._core.internals.tensors import copy_all_
 from .._core.parameters import Flat, Layout, Parameters
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
 
-V = os.environ.get("V", "")
+
+def is_calm(history: History, active: ndarray) -> bool:
+    """Whether the filter has run for its span, and sees nothing but noise in any active row."""
+    if history.steps * (1 - history.smoothing) < 1:
+        return False
+    return not some(active & (history.estimate.memory(history.smoothing) < history.smoothing))
 
 
 def level_of(history: History, params: Parameters) -> ndarray:
     """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
     level = np.zeros(len(history.scale))
-    if "0" in V:
-        return level
     if gradients := history.gradients:
         position = Flat(Layout(params, gradients.support), params)
         copy_all_(list(position.of.values()), [params.local[i].detach() for i in gradients.support])

@@ -274,7 +274,8 @@ class RowState(ConstraintState):
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
         history = self._watched(self._reported(history, pending, lower, upper), options)
         active = self._active(history, history.estimate, options)
-        model = RowModel(history, route, lower, upper, active, carried)
+        rest = self.history and self.history.rest
+        model = RowModel(history, route, lower, upper, active, carried, rest.steps if rest else 0)
         return model, route.forces(history, pending, carried)
 
     def new_gradients(self) -> list[Tensor]:
@@ -344,7 +345,7 @@ class RowState(ConstraintState):
         """Call this after the parameters have moved."""
         if not (self.terms and self.smoothing and model.route.keeps_rows) or self.settings.rows:
             return history
-        if "w" in resting.V and history.steps * (1 - self.smoothing) < 1:
+        if not resting.is_calm(history, model.active):
             return history
         level = resting.level_of(history, params)
         return history._replace(rest=Rest(level, model.route.count_active(model)))

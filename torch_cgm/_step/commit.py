@@ -14,7 +14,6 @@ from .._core.internals.tensors import add_all_
 from .._core.parameters import Field, Parameters
 from .._estimate.trust import Trust
 from .._routes.route import Solved
-from .._rows.resting import V
 from .._rows.row_state import RowState
 from . import conflicts, extras
 from .linearisation import Linearisation, Touched
@@ -103,10 +102,7 @@ def commit(
             kappa=rates.sampled_kappa if state.smoothing else rates.kappa,
             conflicts=(history.conflicts + 1) * (state in stuck),
         )
-        block = point.rows.blocks.get(state)
-        if not (move and block and some(move.region.is_far[block.rows])) or "f" in V:
-            history = state.ready_to_rest(history, model, params)
-        state.commit(history)
+        state.commit(state.ready_to_rest(history, model, params))
     for state, history in point.resting.items():
         state.history = history
     active = [model.route.count_active(model) for model in point.models.values()]

@@ -54,6 +54,8 @@ class Stack(NamedTuple):
     """The room to each bound, which is negative where that bound is violated."""
     active: ndarray
     smoothing: ndarray
+    rested: ndarray
+    """How many steps the row has just sat out. This one makes up for them."""
     fresh: ndarray
     """Whether the row has been measured since the last step."""
     visiting: ndarray
@@ -95,6 +97,8 @@ class Stack(NamedTuple):
         kappa = np.where(self.smoothing, rates.sampled_kappa, rates.kappa)
         if options.alpha is None and some(self.visiting):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
+        if some(self.rested):
+            kappa = 1 - (1 - kappa) ** (1 + self.rested)
         inward = kappa if restoring is None else restoring
         outside = (rooms <= 0) | (width == 0)
         counted = rooms < np.inf

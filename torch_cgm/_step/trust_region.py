@@ -30,8 +30,6 @@ class Region(NamedTuple):
     """The length of an ordinary step, with room for the restoring moves."""
     ridge: ndarray
     trust: Trust
-    is_far: ndarray
-    """Whether the row's restoring move was cut."""
 
 
 def limit_restoring(
@@ -49,7 +47,7 @@ def limit_restoring(
     drift = rows.drift_within(longest * slope)
     lower, upper = bounds[0] - drift, bounds[1] - drift
     if factor == math.inf or not len(slope):
-        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust, slope < 0)
+        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust)
 
     divisor = np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
@@ -70,7 +68,7 @@ def limit_restoring(
     # Met at every step, a sampled equality's multiplier would swing from sign to sign. The ridge
     # goes by the gradient's peak, so that it holds the multiplier also while the gradient vanishes.
     ridge = constants.INERTIA * (rows.sampled_equality & ~far) * (trust.steepest / divisor) ** 2
-    return Region((lower, upper), drift, radius, ridge, trust, far)
+    return Region((lower, upper), drift, radius, ridge, trust)
 
 
 def _allowance(
