@@ -20,6 +20,7 @@ Field = dict[int, Tensor]
 """A vector by parameter number. A parameter with no gradient has no entry."""
 Runs = Sequence[tuple[int, int]]
 """Ascending half-open ranges of a flat vector."""
+_SMALL_WIDTH = 2**16
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -115,13 +116,30 @@ class Flat:
 class Workspace:
     """The two flat vectors of one step, over the parameters that constraints touch.
 
-    Each takes memory from its first use until the step ends.
+    Large ones take memory only while they are in use, and small ones are reused.
     """
 
     def __init__(self, params: Parameters, indices: Sequence[int]) -> None:
         params.check_together(indices)
-        self.params, self.layout = params, Layout(params, indices)
-        self.parameters = [params.local[index] for index in indices]
+        self.layout = Layout(params, indices)
+        self.params, self.parameters = params, [params.local[index] for index in indices]
+
+    def reused(self, params: Parameters, indices: Sequence[int]) -> Workspace | None:
+        """For another step, if it fits."""
+        parameters = [params.local[index] for index in indices]
+        if (indices, params.dtype, params.device, [p.shape for p in parameters]) != (
+            self.layout.indices,
+            self.params.dtype,
+            self.params.device,
+            self.layout.shapes,
+        ):
+            return None
+        self.params, self.parameters = params, parameters
+        return self
+
+    def release(self, *names: str) -> None:
+        for name in names if self.layout.width > _SMALL_WIDTH else ():
+            vars(self).pop(name, None)
 
     @cached_property
     def step(self) -> Flat:

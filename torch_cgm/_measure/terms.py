@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._autodiff.graph import silence_masked_rows
-from .._core.arrays import Array, moved, namespace, place_of, some
+from .._core.arrays import Array, every, moved, namespace, place_of, some
 from .._core.devices import fetch
 from .._core.distributed import Ranks
 from .._core.errors import ConstraintError
@@ -78,24 +78,25 @@ def tally(
 ) -> tuple[Array, Array]:
     """The rows' total weight in the step's terms, and the multipliers whose force is in `.grad`."""
     xp, place = namespace(held), place_of(held)
-    totals = xp.stack([0 * held] * 3)
-    factors = iter(fetch(*(factor for term in terms for factor in term.factors)))
+    weight, carried = 0 * held, 0 * held
+    factors = iter(fetch(*[factor for term in terms for factor in term.factors]))
     for term in terms:
         factor = sum([next(factors).item() for _ in term.factors])
         if is_scaled and factor:
             factor = 1 / len(terms)  # A GradScaler's own factor is gone from `.grad` by now.
         # Rows by index join as the step's samples come in.
-        totals[0, : len(term.weight)] += factor * moved(term.weight, place)
-        totals[1, : len(term.force)] += factor * moved(term.force, place)
+        weight[: len(term.weight)] += factor * moved(term.weight, place)
+        carried[: len(term.force)] += factor * moved(term.force, place)
     is_lost = not all(term.factors for term in terms)
     if ranks.size > 1:
-        totals[2] += is_lost
-        totals = ranks.total(totals) / ranks.size
-        is_lost = is_lost or some(totals[2])
+        weight, carried, lost = (
+            ranks.total(xp.stack([weight, carried, 0 * held + is_lost])) / ranks.size
+        )
+        is_lost = is_lost or some(lost)
     if is_lost:
         raise ConstraintError(
             f"A term of constraint {name!r} was never back-propagated. Add it to the loss before "
             "backward(), as in loss = loss + limit.term(values), or call observe() in its place."
         )
-    weight, carried, _ = totals
-    return weight, xp.where(abs(carried - held) <= 1e-6 * abs(held), held, carried)
+    is_whole = abs(carried - held) <= 1e-6 * abs(held)
+    return weight, held if every(is_whole) else xp.where(is_whole, held, carried)

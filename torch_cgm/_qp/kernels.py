@@ -43,6 +43,8 @@ def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.numel() <= SMALL_ENTRIES and matrix.is_cpu:
+        return torch.mv(matrix.to(vector.dtype), vector, out=vector.new_empty(len(matrix)))
     totals = vector.new_zeros((_LANES, 1, len(matrix)))
     with exact_products():
         for rows, part in _lanes(matrix.to(vector.dtype), vector):
@@ -83,7 +85,7 @@ def pieces(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Successive columns of the matrices, few enough for the cache, in reused memory."""
     count, width = sum(map(len, matrices)), matrices[0].shape[1]
-    budget = piece_bytes(matrices[0])
+    budget = piece_bytes(matrices[0]) * min(count * 4 // dtype.itemsize or 1, _LANES)
     size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, PIECE_COLUMNS)
     is_whole = len(matrices) == 1 and matrices[0].dtype == dtype
     buffer = matrices[0].new_empty(0 if is_whole else count * min(size, width), dtype=dtype)

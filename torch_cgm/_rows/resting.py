@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from .._core.arrays import moved, some
-from .._core.internals.tensors import copy_all_
-from .._core.parameters import Flat, Layout, Parameters
+from .._core.parameters import Parameters
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
@@ -24,11 +24,9 @@ def level_of(history: History, params: Parameters) -> ndarray:
     """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
     level = np.zeros(len(history.scale))
     if gradients := history.gradients:
-        position = Flat(Layout(params, gradients.support), params)
-        copy_all_(list(position.of.values()), [params.local[i].detach() for i in gradients.support])
-        level[gradients.rows] = moved(
-            params.ranks.sum_shards(times(gradients.matrix, position.all)), None
-        )
+        parts = [params.local[index].reshape(-1) for index in gradients.support]
+        product = times(gradients.matrix, torch.cat(parts).to(params.dtype))
+        level[gradients.rows] = moved(params.ranks.sum_shards(product), None)
     return level
 
 

@@ -240,12 +240,13 @@ class RowState(ConstraintState):
         return history._replace(multipliers=multipliers), carried
 
     def rest(self, params: Parameters, uses_scaler: bool) -> tuple[History, list[Force]]:
-        """Its history after a step that it sits out, and its force in that step."""
+        """Its history after a step that it sits out, and its force unless terms carry it all."""
         assert self.history and self.history.rest and self.pooled
         history, carried = self._tallied(self.history, params, uses_scaler)
         rest = self.history.rest
         rest = rest._replace(steps=rest.steps + 1, samples=self.pooled._replace(samples=0))
-        forces = self.route_of(history).forces(history, None, carried)
+        is_whole = carried is history.multipliers.held
+        forces = [] if is_whole else self.route_of(history).forces(history, None, carried)
         return history._replace(rest=rest, rested=history.rested + 1), forces
 
     def linearise(

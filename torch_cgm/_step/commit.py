@@ -92,6 +92,7 @@ def commit(
     stuck = conflicts.culprits(point, move) if move else []
     if move and touched:
         _apply(base, point, touched, move)
+        touched.work.release("step", "scratch")
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():

@@ -61,7 +61,7 @@ def held_force(
     of_sets = None if of_sets is None else share * of_sets
     missing = [share * force.held - force.carried for force in forces]
     if of_sets is None and not any(map(some, missing)):
-        del work.scratch  # The base optimizer may need the memory.
+        work.release("scratch")  # The base optimizer may need the memory.
         return Held(share * length, None, set(), None)
     if share < 1 or is_carried(forces):
         write_(work.scratch, forces, missing)

@@ -84,7 +84,7 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     indices.update(*(state.indices for state in sets))
     if options.looks_ahead:
         indices.update(filter(params.can_move, range(len(params.tensors))))
-    work = Workspace(params, sorted(indices)) if indices else None
+    work = run.workspace_for(params, sorted(indices)) if indices else None
     marks = _marks(run, work, held, field) if work else None
     squares, peak = measured.squares(), constants.LENGTH_MEMORY * run.progress.field_peak
     can_fail = options.is_strict or any(
@@ -190,6 +190,8 @@ def _check(point: Linearisation, marks: dict[RowState | SetState, float], square
 def _stacked(point: Linearisation, share: float) -> Linearisation:
     """A step that can no longer fail needs no copy of the stored gradients."""
     in_place = not (point.can_fail or point.options.looks_ahead)
+    if not point.models:
+        return point
     for state, model in point.models.items():
         point.models[state] = state.with_gradients(model, point.params, in_place)
     rows = Stack.of(point.models, point.rates.pace)

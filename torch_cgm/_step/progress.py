@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .._base.base import Base
 from .._core.devices import relocated
-from .._core.parameters import Group, Parameters, lr_of, working_dtype
+from .._core.parameters import Group, Parameters, Workspace, lr_of, working_dtype
 from .._registry import Registry
 
 
@@ -54,6 +54,7 @@ class Run:
     registry: Registry
     base: Base
     progress: Progress
+    workspace: Workspace | None = None
     averaging: bool = False
     evaluating: bool = False
     scaler_has_asked: bool = False
@@ -65,6 +66,11 @@ class Run:
         if self.unread:
             self.progress, self.unread = self.progress._replace(**self.unread()), None
         return self.progress
+
+    def workspace_for(self, params: Parameters, indices: list[int]) -> Workspace:
+        last = self.workspace and self.workspace.reused(params, indices)
+        self.workspace = last or Workspace(params, indices)
+        return self.workspace
 
     def follow(self, params: Parameters) -> None:
         """Move the method's per-parameter tensors after a model that has moved."""
