@@ -53,7 +53,8 @@ class DenseRows(Route):
         both[1] = 0.0 if carried is None else carried
         if pending:
             both *= pending.wanted
-            if pending.force:
+            # What a term has carried can be taken out again only by the rows' own gradients.
+            if pending.force and not some(both[1]):
                 found.append(Force(pending.force, np.ones(1), np.zeros(1)))
                 both[0, pending.in_force] = 0.0
             if fresh := pending.gradients:

@@ -18,6 +18,11 @@ from .route import RowModel
 
 
 class StoredRows(DenseRows):
+    @property
+    def _is_stale(self) -> bool:
+        """Rows that are renewed more seldom than one a step need a secant update in between."""
+        return self.settings.refresh > 1
+
     def _averages_gradients(self) -> bool:
         return True
 
@@ -32,7 +37,8 @@ class StoredRows(DenseRows):
         reused = measured & history.stored_rows()
         if pending.samples.samples == 1:
             pending = pending._replace(renewed=self._due(history, reused))
-        if not context.sign and some(weights := reused * history.multipliers.held):
+        needs_force = self._is_stale or not context.sign
+        if needs_force and some(weights := reused * history.multipliers.held):
             force = self.differentiator.vjp(traced, weights, pending.force)
             covered = reused if pending.in_force is None else reused | pending.in_force
             pending = pending._replace(force=force, in_force=covered)
@@ -53,7 +59,7 @@ class StoredRows(DenseRows):
         history = super().merge(model, pending, params, in_place)
         if pending.renewed is not None:
             history = history._replace(renewal=(pending.renewed, history.steps))
-        if not ((rows := history.gradients) and pending.force):
+        if not ((rows := history.gradients) and pending.force and self._is_stale):
             return history
         if not in_place:
             rows = rows._replace(matrix=rows.matrix.clone())

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core.arrays import every, some
 from .._core.distributed import dot
 from .._core.parameters import Field, Flat, Layout, Parameters, Workspace
+from .._qp.kernels import add_rows_
 from .._routes.route import Force
 
 
@@ -27,9 +28,14 @@ class Held(NamedTuple):
 
 
 def write_(flat: Flat, forces: Sequence[Force], weights: Iterable[ndarray]) -> Tensor:
-    flat.all.zero_()
-    for force, each in zip(forces, weights):
-        force.gradients.add_to_(flat, each)
+    parts = [(force.gradients, each) for force, each in zip(forces, weights) if some(each)]
+    if parts and parts[0][0].matrix.shape[1] == flat.layout.width:
+        gradients, each = parts.pop(0)
+        add_rows_(flat.all, each, gradients.matrix, keep=False)
+    else:
+        flat.all.zero_()
+    for gradients, each in parts:
+        gradients.add_to_(flat, each)
     return flat.all
 
 
