@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from benchmarks.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
-from torch_cgm import CGM, CGMAdam, Simplex
+from torch_cgm import CGM, CGMAdam, Constrained, Simplex
 
 BATCH_SIZE = 256
 LR = 1e-4
@@ -109,10 +109,18 @@ def adam(workload: Workload, extra_backward_passes: int = 0) -> Action:
     return step
 
 
-def cgm(workload: Workload, active: bool = True, term: bool = False, **options: Any) -> Action:
+def cgm(
+    workload: Workload,
+    active: bool = True,
+    term: bool = False,
+    wrapped: bool = False,
+    **options: Any,
+) -> Action:
     """Active rows stay violated, because alpha is tiny. Inactive rows are far from their bound."""
     params, forward = workload.start()
     optimizer = CGMAdam(params, lr=LR, alpha=1e-3)
+    if wrapped:
+        optimizer = Constrained(torch.optim.Adam(params, lr=LR), alpha=1e-3)
     bounds = {"lower": LOWER, "upper": UPPER} if active else {"upper": 100.0}
     handle = optimizer.add_constraint(**bounds, **options)
 

@@ -77,7 +77,7 @@ class BoundedKLTrainer(Trainer):
 
 
 def with_lora(model: nn.Module) -> nn.Module:
-    config = LoraConfig(task_type="CAUSAL_LM")
+    config = LoraConfig(task_type="CAUSAL_LM", fan_in_fan_out=model.config.model_type == "gpt2")
     return get_peft_model(model, config)
 
 

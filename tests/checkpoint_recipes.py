@@ -64,6 +64,10 @@ def wrapped(model, mode):
     return Run(model, optimizer, mode, **BOUNDS)
 
 
+def with_terms(model, mode):
+    return Run.adam(model, "term" if mode == "observe" else mode, smoothing="auto")
+
+
 RECIPES = {
     "sgd": sgd,
     "paper": partial(Run.exact, average="uniform"),
@@ -81,6 +85,7 @@ RECIPES = {
     "free_smoothed": partial(Run.adam, free=True, smoothing=0.9, method="optimistic"),
     "indexed": by_example,
     "wrapped": wrapped,
+    "term": with_terms,
 }
 
 

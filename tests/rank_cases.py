@@ -132,6 +132,26 @@ def takes_the_closed_form_step(wrapper, mode):
     assert_same_weights(run.model, reference_run(network(), batches(STEPS)))
 
 
+@case(WRAPPERS, ["adam", "wrapped_adamw", "free", "smoothing"])
+def a_term_equals_one_process(wrapper, recipe):
+    # Smoothed rows begin to rest after ten steps.
+    data = batches(24 if recipe == "smoothing" else STEPS)
+    run = RECIPES[recipe](WRAPPERS[wrapper](network()), "term").train(halves(data))
+    alone = RECIPES[recipe](network(), "term", distributed=False).train(data)
+    assert_matches(run, alone)
+    assert recipe != "smoothing" or alone.handle._state.history.rested
+
+
+@case()
+def a_term_that_one_rank_leaves_out_raises_on_both():
+    run = Run.adam(DDP(network()), "term")
+    outputs = run.model(batch(dist.get_rank())[0])
+    zero = run.handle.term(outputs.mean(0))
+    (outputs.sum() + (zero if dist.get_rank() else 0)).backward()
+    with pytest.raises(CGMError, match="never back-propagated"):
+        run.optimizer.step()
+
+
 @case(WRAPPERS, MODES, RECIPES)
 def equals_one_process(wrapper, mode, recipe):
     data = batches(1) * STEPS if recipe == "adaptive" else batches(STEPS)

@@ -12,6 +12,7 @@ TARGETS = (0.3, -0.2)
 BOUNDS = {"lower": [0.4, -torch.inf, -50.0], "upper": [torch.inf, -0.6, 50.0]}
 
 both_modes = pytest.mark.parametrize("mode", ["closure", "observe"])
+every_mode = pytest.mark.parametrize("mode", ["closure", "observe", "term"])
 
 
 def network(dtype=torch.float64, seed=0):
@@ -72,7 +73,7 @@ def reference_run(model, batches, lrs=None, clip=None):
 
 
 class Run:
-    """Training with bounds on the mean outputs, measured by a closure or observed."""
+    """Training with bounds on the mean outputs, from a closure, `observe` or `term`."""
 
     def __init__(self, model, optimizer, mode, rows=3, **constraint):
         self.model, self.optimizer, self.mode, self.rows = model, optimizer, mode, rows
@@ -105,6 +106,8 @@ class Run:
         outputs = self.model(inputs)
         if self.mode == "observe":
             self.handle.observe(outputs.mean(0)[: self.rows])
+        if self.mode == "term":
+            return loss_of(outputs, targets) + self.handle.term(outputs.mean(0)[: self.rows])
         return loss_of(outputs, targets)
 
     def train(self, batches):

@@ -32,14 +32,21 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     assert 50 < (point == 0).sum() < 150
 
 
-@pytest.mark.parametrize("smoothing", [0.0, 0.95])
-def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(smoothing):
-    workload = workloads.mlp(2)
-    ours = timing.peak_bytes(lambda: workloads.cgm(workload, smoothing=smoothing))
-    copies = (
-        ours - timing.peak_bytes(lambda: workloads.adam(workload))
-    ) / workload.parameter_bytes()
-    assert 2 < copies <= 2 * 2 + 4
+@pytest.mark.parametrize(
+    ("rows", "options", "most"),
+    [
+        (1, {}, 2.5),
+        (1, {"smoothing": "auto"}, 2.5),
+        (1, {"smoothing": 0.5, "term": True}, 2.5),
+        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, 2.5),
+        (8, {"smoothing": "auto"}, 8 + 3),
+    ],
+)
+def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(rows, options, most):
+    workload = workloads.mlp(rows)
+    ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)
+    extra = ours - timing.peak_bytes(lambda: workloads.adam(workload))
+    assert rows < extra / workload.parameter_bytes() <= most
 
 
 def test_every_profiled_phase_is_reached():

@@ -10,7 +10,7 @@ from regression_task import (
     Run,
     assert_same_weights,
     batches,
-    both_modes,
+    every_mode,
     loss_of,
     network,
     paper_optimizer,
@@ -50,7 +50,7 @@ def fit(module, data, ckpt_path=None, **options):
     return trainer
 
 
-@both_modes
+@every_mode
 @pytest.mark.parametrize("clip", [None, 0.1])
 def test_automatic_optimization(mode, clip):
     module = Regression(mode)
@@ -60,7 +60,7 @@ def test_automatic_optimization(mode, clip):
     assert float(logged) == pytest.approx(float(module.run.handle.violation.max()))
 
 
-@both_modes
+@every_mode
 def test_a_wrapped_optimizer_trains_and_resumes(mode, tmp_path):
     def wrapped(model, mode):
         return Run(model, Constrained(torch.optim.NAdam(model.parameters(), 0.02)), mode, **BOUNDS)
@@ -80,7 +80,17 @@ def test_accumulation():
     assert_same_weights(module, reference_run(network(), batches(3)))
 
 
-@both_modes
+@pytest.mark.parametrize("smoothing", [0.0, "auto"])
+def test_a_term_under_accumulation(smoothing):
+    module = Regression("term", Run.adam, smoothing=smoothing)
+    parts = [part for x, y in batches(12) for part in zip(x.chunk(2), y.chunk(2))]
+    fit(module, parts, accumulate_grad_batches=2)
+    twin = Regression("observe", Run.adam, smoothing=smoothing)
+    fit(twin, parts, accumulate_grad_batches=2)
+    assert_same_weights(module, twin)
+
+
+@every_mode
 def test_extragradient_repeats_the_training_step(mode):
     module = Regression(mode, Run.adam, method="extragradient")
     fit(module, batches(3))
@@ -88,7 +98,7 @@ def test_extragradient_repeats_the_training_step(mode):
     assert_same_weights(module, by_hand.model, 0)
 
 
-@both_modes
+@every_mode
 def test_resuming(mode, tmp_path):
     first, second, unbroken = (Regression(mode, Run.adam, smoothing=0.9) for _ in range(3))
     fit(first, batches(3)).save_checkpoint(tmp_path / "last.ckpt")
@@ -97,14 +107,14 @@ def test_resuming(mode, tmp_path):
     assert_same_weights(second, unbroken, 0)
 
 
-@both_modes
+@every_mode
 def test_bfloat16(mode):
     module = Regression(mode, dtype=SINGLE)
     fit(module, batches(3, SINGLE), precision="bf16-mixed", gradient_clip_val=0.1)
     assert_same_weights(module, reference_run(network(), batches(3), clip=0.1), 5e-3)
 
 
-@both_modes
+@every_mode
 @pytest.mark.parametrize("clip", [None, 0.1])
 def test_float16_with_a_skipped_step(mode, clip):
     # On a CPU, precision="16-mixed" would fall back to bfloat16 and use no scaler.
@@ -117,7 +127,7 @@ def test_float16_with_a_skipped_step(mode, clip):
     assert_same_weights(module, reference_run(network(), taken, clip=clip), 1e-3)
 
 
-@both_modes
+@every_mode
 @pytest.mark.parametrize("scaled", [False, True], ids=["float32", "float16"])
 def test_a_batch_that_returns_none_is_skipped_with_its_nan(mode, scaled):
     class Skipping(Regression):

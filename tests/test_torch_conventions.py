@@ -454,3 +454,10 @@ def test_observing_inside_a_compiled_function(compiled):
     run = Run.exact(network(), "observe")
     run.loss = compiled(run.loss)
     assert_same_weights(run.train(batches(3)).model, reference_run(network(), batches(3)))
+
+
+def test_a_term_inside_a_compiled_function(compiled):
+    run, twin = Run.adam(network(), "term"), Run.adam(network(), "observe")
+    run.loss = compiled(run.loss)
+    assert_same_weights(run.train(batches(6)).model, twin.train(batches(6)).model, 1e-8)
+    assert run.handle.multiplier.any()
