@@ -1,17 +1,18 @@
-"""Compare ConstrainedPPO with PID and Adam Lagrangians in the same PPO, on two public tasks.
+"""Compare ConstrainedPPO and ConstrainedSAC with PID and Adam Lagrangians, on two public tasks.
 
-    pip install "gymnasium[mujoco]"
     pip install --no-deps bullet-safety-gym==1.4.0 pybullet==3.2.7
     python -m benchmarks.safe_rl                       # run what is missing, then report and plot
-    python -m benchmarks.safe_rl --methods cgm --rerun
+    python -m benchmarks.safe_rl sac_run --rerun       # measure ours again
     python -m benchmarks.safe_rl --timing 20           # also compare the time that they take
 
-Each run is kept in `benchmarks/results/sb3_TASK.json`.
+Each peer searches its settings on one seed. Its best, and ours, are then run on five others. Every
+run is kept in `benchmarks/results/TASK.json`.
 """
 
 import argparse
 import importlib
-from collections.abc import Callable
+import multiprocessing
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,40 +25,58 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from benchmarks.ppo_lagrangians import AdamLagrangianPPO, PIDLagrangianPPO
-from benchmarks.storage import RESULTS, load, store
+from benchmarks.rl_lagrangians import PID, Adam, LagrangianPPO, LagrangianSAC
+from benchmarks.storage import RESULTS, Run, load, store
 from benchmarks.timing import compare
-from torch_cgm.sb3 import ConstrainedPPO, CostFromFunction
+from torch_cgm.sb3 import ConstrainedPPO, ConstrainedSAC
 
-ENVIRONMENTS, ROLLOUT_STEPS = 8, 256
-# Runs of ConstrainedPPO on the peers' seeds shaped its design, so it is reported on others.
-PEER_SEEDS, OUR_SEEDS = [1, 2, 3], [4, 5, 6]
-METHODS = {
-    "cgm": ConstrainedPPO,
-    "pid": PIDLagrangianPPO,
-    "pid x 0.3": partial(PIDLagrangianPPO, scale=0.3),
-    "pid x 5": partial(PIDLagrangianPPO, scale=5.0),
-    "adam": AdamLagrangianPPO,
-}
+ENVIRONMENTS, TEST_EPISODES, LIMIT, OURS = 8, 64, 10.0, "cgm"
+SEARCH_SEED, SEEDS = 20, range(21, 26)
+CONTROLLERS = {"pid": PID, "adam": Adam}
 
 
-def ball_circle() -> gym.Env:
-    importlib.import_module("bullet_safety_gym")
-    return gym.make("SafetyBallCircle-v0")
+class Algorithm(NamedTuple):
+    ours: type
+    peer: type
+    options: dict[str, Any]
+    lr: float
+    settings: dict[str, list[float]]
 
 
-def hopper() -> gym.Env:
-    return CostFromFunction(gym.make("Hopper-v5"), lambda _, __, info: info["x_velocity"] > 0.7402)
+PPO = Algorithm(
+    ConstrainedPPO,
+    LagrangianPPO,
+    {"n_steps": 200, "batch_size": 200},
+    1e-3,
+    {"pid": [1, 4, 16], "adam": [0.035, 0.15, 0.6]},
+)
+SAC = Algorithm(
+    ConstrainedSAC,
+    LagrangianSAC,
+    {
+        "gamma": 0.97,
+        "tau": 0.05,
+        "batch_size": 128,
+        "ent_coef": "auto_0.1",
+        "policy_kwargs": {"net_arch": [64, 64]},
+    },
+    3e-3,
+    {"pid": [1, 4, 16], "adam": [0.035, 0.15, 0.6]},
+)
 
 
 class Task(NamedTuple):
-    make: Callable[[], gym.Env]
-    limit: float
+    algorithm: Algorithm
+    environment: str
     steps: int
-    test_episodes: int
 
 
-TASKS = {"ball": Task(ball_circle, 10.0, 100_000, 80), "hopper": Task(hopper, 25.0, 120_000, 24)}
+TASKS = {
+    "ppo_circle": Task(PPO, "SafetyBallCircle-v0", 64_000),
+    "ppo_run": Task(PPO, "SafetyBallRun-v0", 48_000),
+    "sac_circle": Task(SAC, "SafetyBallCircle-v0", 32_000),
+    "sac_run": Task(SAC, "SafetyBallRun-v0", 24_000),
+}
 
 
 class Episodes:
@@ -73,20 +92,17 @@ class Episodes:
 
 
 class Curve(BaseCallback):
-    """For each rollout, the mean return and cost of the episodes that ended last."""
+    """The step, the return and the cost of the episodes that end together."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.episodes, self.ended, self.points = Episodes(), [], []
+        self.episodes, self.points = Episodes(), []
 
     def _on_step(self) -> bool:
-        infos, dones = self.locals["infos"], self.locals["dones"]
-        self.ended.extend(self.episodes.add(self.training_env, infos, dones))
+        ended = self.episodes.add(self.training_env, self.locals["infos"], self.locals["dones"])
+        if len(ended):
+            self.points.append([self.num_timesteps, *ended.mean(0)])
         return True
-
-    def _on_rollout_end(self) -> None:
-        self.points.append(np.mean(self.ended, 0) if self.ended else self.points[-1])
-        self.ended = []
 
 
 def evaluate(model: Any, env: VecNormalize, episodes: int) -> np.ndarray:
@@ -101,92 +117,131 @@ def evaluate(model: Any, env: VecNormalize, episodes: int) -> np.ndarray:
     return np.mean(ended, 0)
 
 
-def build(task: Task, method: str, seed: int) -> Any:
-    env = VecNormalize(make_vec_env(task.make, ENVIRONMENTS, seed=seed))
-    options = {"n_steps": ROLLOUT_STEPS, "batch_size": 256, "seed": seed, "device": "cpu"}
-    return METHODS[method](
-        "MlpPolicy", env, task.limit, learning_rate=lambda left: 1e-3 * max(left, 0), **options
+def build(task: Task, setting: str, seed: int) -> Any:
+    importlib.import_module("bullet_safety_gym")
+    algorithm, envs = (
+        task.algorithm,
+        make_vec_env(partial(gym.make, task.environment), ENVIRONMENTS, seed),
     )
+    env = VecNormalize(envs, norm_obs=algorithm is PPO, norm_reward=algorithm is PPO)
+    options = algorithm.options | {"learning_rate": lambda left: algorithm.lr * left, "seed": seed}
+    if setting == OURS:
+        return algorithm.ours("MlpPolicy", env, LIMIT, **options)
+    kind, number = setting.split(":")
+    return algorithm.peer("MlpPolicy", env, LIMIT, CONTROLLERS[kind](float(number)), **options)
 
 
 def time_ratio(task: Task, seconds: float) -> float:
-    """Ours over the PID Lagrangian's, for a rollout and its updates, taking turns."""
-    models = [build(task, method, 0) for method in ("cgm", "pid")]
+    """Ours over the PID Lagrangian's, for collecting and learning, taking turns."""
+    models = [build(task, setting, 0) for setting in (OURS, "pid:1")]
     for model in models:
         model.lr_schedule = lambda _: 1e-3
-    return compare(*(partial(m.learn, 1, reset_num_timesteps=False) for m in models), seconds)[2]
+    turns = (partial(model.learn, 200, reset_num_timesteps=False) for model in models)
+    return compare(*turns, seconds)[2]
 
 
-def measure(task: Task, method: str, seed: int) -> dict[str, Any]:
-    model = build(task, method, seed)
+def measure(job: tuple[str, str, int]) -> Run:
+    torch.set_num_threads(1)
+    name, setting, seed = job
+    model = build(TASKS[name], setting, seed)
     env = model.get_vec_normalize_env()
-    model.learn(task.steps, callback=(curve := Curve()))
-    returns, costs = np.round(curve.points, 1).T.tolist()
-    final_return, final_cost = evaluate(model, env, task.test_episodes).round(2).tolist()
+    model.learn(TASKS[name].steps, callback=(curve := Curve()))
+    steps, returns, costs = np.round(curve.points, 1).T.tolist()
+    final_return, final_cost = evaluate(model, env, TEST_EPISODES).round(2).tolist()
     env.close()
-    return {"return": final_return, "cost": final_cost, "returns": returns, "costs": costs}
+    return {
+        "return": final_return,
+        "cost": final_cost,
+        "steps": steps,
+        "returns": returns,
+        "costs": costs,
+    }
 
 
-def table(task: Task, results: dict[str, Any]) -> str:
+def best_settings(task: Task, results: dict[str, dict[str, Run]]) -> list[str]:
+    """For each peer, the highest return within the limit, or failing that the least cost."""
+
+    def rank(setting: str) -> tuple[float, float]:
+        run = results[setting][str(SEARCH_SEED)]
+        return max(run["cost"], LIMIT), -run["return"]
+
+    return [min(settings, key=rank) for settings in searched(task)]
+
+
+def searched(task: Task) -> list[list[str]]:
+    return [[f"{kind}:{x:g}" for x in numbers] for kind, numbers in task.algorithm.settings.items()]
+
+
+def table(runs: dict[str, list[Run]]) -> str:
     lines = [
-        "| Method | Return | Final cost, by seed | Mean excess cost |",
+        "| Method | Return, by seed | Final cost, by seed | Mean excess cost |",
         "|---" * 4 + "|",
     ]
-    for method in filter(results.__contains__, METHODS):
-        runs = results[method].values()
-        returns = [run["return"] for run in runs]
-        excess = [np.maximum(np.array(run["costs"]) - task.limit, 0).mean() for run in runs]
+    for setting, own in runs.items():
+        excess = np.mean([np.maximum(np.array(run["costs"]) - LIMIT, 0).mean() for run in own])
+        returns = [run["return"] for run in own]
         cells = [
-            method,
-            f"{np.mean(returns):.0f} ± {np.std(returns, ddof=len(returns) > 1):.0f}",
-            ", ".join(f"{run['cost']:.1f}" for run in runs),
-            f"{np.mean(excess):.2f}",
+            f"`{setting}`",
+            f"{', '.join(f'{each:.0f}' for each in returns)}: mean {np.mean(returns):.0f}",
+            ", ".join(f"{run['cost']:.1f}" for run in own),
+            f"{excess:.1f}",
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
-def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
-    figure, rows = plt.subplots(
-        len(results), 2, figsize=(10, 3.2 * len(results)), layout="constrained", squeeze=False
-    )
-    for (name, by_method), (left, right) in zip(results.items(), rows):
-        for method in filter(by_method.__contains__, METHODS):
-            style = {"color": "black", "linewidth": 2.2, "zorder": 3} if method == "cgm" else {}
-            for axes, key in ((left, "returns"), (right, "costs")):
-                mean = np.mean([run[key] for run in by_method[method].values()], 0)
-                steps = ENVIRONMENTS * ROLLOUT_STEPS * np.arange(1, len(mean) + 1) / 1000
-                axes.plot(steps, mean, label=method, **style)
-        right.axhline(TASKS[name].limit, color="0.4", linestyle="--")
-        left.set(title=f"{name}: episode return", xlabel="thousand steps")
-        right.set(title=f"{name}: episode cost, and its limit", xlabel="thousand steps")
-    rows[0, 0].legend()
+def plot(results: dict[str, dict[str, list[Run]]], path: Path) -> None:
+    size = 3.2 * len(results), 5
+    figure, rows = plt.subplots(2, len(results), figsize=size, layout="constrained", squeeze=False)
+    for (name, runs), (above, below) in zip(results.items(), rows.T):
+        for setting, own in runs.items():
+            style = {"color": "black", "linewidth": 2.2, "zorder": 3} if setting == OURS else {}
+            for axes, key in ((above, "returns"), (below, "costs")):
+                mean = np.mean([np.interp(own[0]["steps"], r["steps"], r[key]) for r in own], 0)
+                axes.plot(np.array(own[0]["steps"]) / 1000, mean, label=setting, **style)
+        below.axhline(LIMIT, color="0.4", linestyle="--")
+        above.set(title=f"{name}: return")
+        above.legend()
+        below.set(title="cost, and its limit", xlabel="thousand steps")
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", nargs="+", type=int)
-    parser.add_argument("--rerun", action="store_true", help="replace the stored runs")
+    parser.add_argument("tasks", nargs="*", help=f"of {', '.join(TASKS)}; default all")
+    parser.add_argument("--rerun", action="store_true", help="replace our stored runs")
+    parser.add_argument("--peers-only", action="store_true", help="and report nothing")
     parser.add_argument("--timing", type=float, default=0, help="seconds to spend on timing")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    if unknown := set(arguments.tasks) - set(TASKS):
+        parser.error(f"unknown tasks: {', '.join(sorted(unknown))}")
     torch.set_num_threads(1)
+
+    def run(name: str, settings: list[str], seeds: range | list[int]) -> dict[str, dict[str, Run]]:
+        path, again = arguments.results / f"{name}.json", [OURS] * arguments.rerun
+        jobs = [(name, setting, seed) for setting in settings for seed in seeds]
+        jobs = [j for j in jobs if j[1] in again or str(j[2]) not in load(path).get(j[1], {})]
+        for (_, setting, seed), found in zip(jobs, pool.imap(measure, jobs)):
+            store(path, setting, seed, found)
+        return load(path)
+
     results = {}
-    for name in arguments.tasks:
-        path = arguments.results / f"sb3_{name}.json"
-        for method in arguments.methods:
-            for seed in arguments.seeds or (OUR_SEEDS if method == "cgm" else PEER_SEEDS):
-                if arguments.rerun or str(seed) not in load(path).get(method, {}):
-                    store(path, method, seed, measure(TASKS[name], method, seed))
-        results[name] = load(path)
-        print(f"\n{name}\n\n{table(TASKS[name], results[name])}")
+    with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
+        for name in arguments.tasks or TASKS:
+            peers = best_settings(
+                TASKS[name], run(name, sum(searched(TASKS[name]), []), [SEARCH_SEED])
+            )
+            settings = peers if arguments.peers_only else [OURS, *peers]
+            stored = run(name, settings, SEEDS)
+            results[name] = {each: [stored[each][str(s)] for s in SEEDS] for each in settings}
+    for name, runs in {} if arguments.peers_only else results.items():
+        print(f"\n{name}\n\n{table(runs)}")
         if arguments.timing:
             print(f"\nTime, ours / PID: {time_ratio(TASKS[name], arguments.timing):.2f}")
     plot(results, arguments.output / "safe_rl_benchmark.png")

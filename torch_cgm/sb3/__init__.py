@@ -8,9 +8,10 @@ except ImportError as error:
     ) from error
 
 from ._constrained_ppo import ConstrainedPPO
+from ._constrained_sac import ConstrainedSAC
 from ._wrappers import CostFromFunction, FromSafetyGymnasium
 
-__all__ = ["ConstrainedPPO", "CostFromFunction", "FromSafetyGymnasium"]
+__all__ = ["ConstrainedPPO", "ConstrainedSAC", "CostFromFunction", "FromSafetyGymnasium"]
 
 for _name in __all__:
     globals()[_name].__module__ = __name__
