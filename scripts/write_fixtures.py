@@ -10,7 +10,7 @@ import torch
 import torch_cgm
 
 TESTS = Path(__file__).resolve().parent.parent / "tests"
-sys.path.insert(0, str(TESTS))
+sys.path.insert(0, str(TESTS / "helpers"))
 
 from checkpoint_recipes import FOLLOWED_FOR, RECIPES, SAVED_AFTER, data_for  # noqa: E402
 from regression_task import flat, network  # noqa: E402

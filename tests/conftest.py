@@ -1,4 +1,4 @@
-"""`--device` runs the suite on an accelerator, by making it torch's default."""
+"""`--long` adds the long trainings. `--device` makes an accelerator torch's default."""
 
 import re
 import sys
@@ -18,6 +18,20 @@ ON_THE_HOST = re.compile(
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help='such as "cuda", "mps" or "stand-in"')
+    parser.addoption(
+        "--long",
+        nargs="?",
+        const="too",
+        choices=["too", "only"],
+        help="run the long trainings too, or only those",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    wanted = {None: [False], "too": [False, True], "only": [True]}[config.getoption("--long")]
+    chosen = {item: bool(item.get_closest_marker("long")) in wanted for item in items}
+    config.hook.pytest_deselected(items=[item for item in items if not chosen[item]])
+    items[:] = filter(chosen.get, items)
 
 
 def is_called_by_the_package():
@@ -59,7 +73,7 @@ def on_device(request, monkeypatch):
         return
     with ExitStack() as stack:
         if name == "stand-in":
-            from tests.stand_in import DEVICE, StandIn
+            from stand_in import DEVICE, StandIn
 
             stack.enter_context(StandIn())
             name = DEVICE

@@ -15,6 +15,7 @@ from stable_baselines3.common.utils import polyak_update
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from .._core.errors import ConstraintError
 from ._agent import CostAgent
 from ._critic import CostCritic
 from ._episodes import FEWEST_EPISODES
@@ -77,6 +78,11 @@ class CostSAC(CostAgent, SAC):
 
     def train(self, gradient_steps: int, batch_size: int = 64) -> None:
         buffer: Any = self.replay_buffer
+        if getattr(buffer, "cost_keys", None) != self._cost_keys:
+            raise ConstraintError(
+                f"The replay buffer holds no costs named {self._cost_keys}. Call learn(), which "
+                "collects some, or load a buffer that an agent with these costs has saved."
+            )
         episodes = self._episodes
         recent = min(
             episodes.covering(FEWEST_EPISODES * episodes.length / self.n_envs), buffer.cost_steps
@@ -88,6 +94,8 @@ class CostSAC(CostAgent, SAC):
 
         @torch.enable_grad()
         def before_actor_step(*_: Any) -> None:
+            if self.use_sde:
+                self.actor.reset_noise()  # The loss's backward pass has freed the last one's graph.
             batch = self._sample(batch_size, buffer.cost_steps)
             self._train_critic(batch)
             self._restrain_actor(batch, episode_cost, recent)

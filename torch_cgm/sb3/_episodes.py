@@ -52,12 +52,15 @@ class Episodes:
         return round(math.ceil(steps / length - 1e-9) * length)
 
     def standard_error(self, episodes: float) -> ndarray | float:
-        """Of each cost's mean over so many episodes."""
+        """Of each cost per step, measured over so many episodes, times the mean length."""
         if len(self.totals) < 2:
             return 0.0
+        totals, lengths = np.array(self.totals), np.array(self.lengths[-len(self.totals) :])
+        rate = totals.sum(0) / lengths.sum()
         # Differences leave out the policy's own progress.
-        variance = np.square(np.diff(self.totals, axis=0)).mean(0) / 2
-        return np.sqrt(variance / max(episodes, 1))
+        scatter = np.square(np.diff(totals - np.outer(lengths, rate), axis=0)).mean(0) / 2
+        of_length = rate**2 * np.var(self.lengths) / len(self.lengths)
+        return np.sqrt(scatter / max(episodes, 1) + of_length)
 
 
 def read_cost(info: dict[str, Any], key: str) -> float:

@@ -1,0 +1,60 @@
+import pytest
+import torch
+
+pytest.importorskip("cooper")
+
+from benchmarks import published, timing, workloads  # noqa: E402
+from benchmarks.phases import PHASES, phase_times  # noqa: E402
+from benchmarks.published_problems import PROBLEMS  # noqa: E402
+from examples.paper_quadratic_game import make_game  # noqa: E402
+
+
+def captured(action, name):
+    return action.__closure__[action.__code__.co_freevars.index(name)].cell_contents
+
+
+def test_both_sides_of_the_game_benchmark_take_the_same_steps():
+    game = make_game(20)
+    ours, theirs = workloads.game_by_cgm(game, 1e-3, 0.5), workloads.game_by_hand(game, 1e-3, 0.5)
+    for _ in range(5):
+        ours()
+        theirs()
+    joined = torch.cat([captured(ours, "x"), captured(ours, "y")])
+    assert torch.allclose(joined, captured(theirs, "z"), atol=1e-12)
+
+
+def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
+    ours, theirs = workloads.simplex_by_cgm(1000), workloads.simplex_by_sorting(1000)
+    ours()
+    theirs()
+    point = ours.__self__.param_groups[0]["params"][0]
+    assert torch.allclose(point, captured(theirs, "point"), atol=1e-9)
+    assert 50 < (point == 0).sum() < 150
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "most"),
+    [
+        (1, {}, 2.5),
+        (1, {"smoothing": "auto"}, 2.5),
+        (1, {"smoothing": 0.5, "term": True}, 2.5),
+        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, 2.5),
+        (8, {"smoothing": "auto"}, 8 + 3),
+    ],
+)
+def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(rows, options, most):
+    workload = workloads.mlp(rows)
+    ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)
+    extra = ours - timing.peak_bytes(lambda: workloads.adam(workload))
+    assert rows < extra / workload.parameter_bytes() <= most
+
+
+def test_every_profiled_phase_is_reached():
+    times = phase_times(workloads.cgm(workloads.adult_network(), smoothing=0.95), seconds=0.01)
+    assert list(times) == list(PHASES) and all(times.values())
+
+
+def test_every_method_solves_an_easy_published_problem():
+    (problem,) = (problem for problem in PROBLEMS if problem.name == "HS35")
+    assert published.ours(problem) < 100 and published.slsqp(problem) < 20
+    assert published.cooper_run(problem, 0.1, 1.0, None, most=2000) < 2000

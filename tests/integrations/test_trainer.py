@@ -1,0 +1,113 @@
+"""The recipe for Hugging Face's Trainer, on a tiny transformer."""
+
+import copy
+import math
+
+import pytest
+import torch
+from accelerate.state import AcceleratorState, GradientState
+from transformers import GPT2Config, GPT2LMHeadModel, TrainerCallback, TrainingArguments
+
+from examples.fine_tuning import BoundedKLTrainer, with_lora
+from support import parameter, untouched
+from torch_cgm import CGM, CGMWarning
+
+MAX_KL = 0.05
+WITH_AND_WITHOUT_LORA = pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
+pytestmark = pytest.mark.filterwarnings("ignore:.*pin_memory")
+
+
+def counting(count, stride):
+    """Sequences that mostly count up by `stride`."""
+    strides = torch.where(torch.rand(count, 12) < 0.6, stride, torch.randint(16, (count, 12)))
+    return strides.cumsum(1) % 16
+
+
+@pytest.fixture(scope="module")
+def original():
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 16, "n_positions": 12, "n_embd": 16, "n_layer": 1, "n_head": 2}
+    dropout = dict.fromkeys(["attn_pdrop", "embd_pdrop", "resid_pdrop"], 0.0)
+    model = GPT2LMHeadModel(GPT2Config(bos_token_id=0, eos_token_id=0, **sizes, **dropout))
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
+    for batch in counting(60 * 32, 1).split(32):
+        optimizer.zero_grad()
+        model(batch, labels=batch).loss.backward()
+        optimizer.step()
+    return model
+
+
+@pytest.fixture(autouse=True)
+def fresh_accelerate():
+    yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+
+
+class Divergences(TrainerCallback):
+    def __init__(self, original):
+        self.held_out, self.found = counting(64, 3), []
+        self.old = torch.distributions.Categorical(logits=original(self.held_out).logits.detach())
+
+    @torch.no_grad()
+    def on_step_end(self, *_, model, **__):
+        new = torch.distributions.Categorical(logits=model(self.held_out).logits)
+        self.found.append(torch.distributions.kl_divergence(new, self.old).mean().item())
+
+
+def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40):
+    torch.manual_seed(1)
+    model = with_lora(copy.deepcopy(original)) if lora else copy.deepcopy(original)
+    examples = [{"input_ids": row, "labels": row} for row in counting(400, 3)]
+    settings = TrainingArguments(
+        str(folder),
+        learning_rate=0.02 if lora else 2e-3,
+        warmup_steps=5,
+        max_steps=steps,
+        per_device_train_batch_size=8,
+        gradient_accumulation_steps=2,
+        eval_strategy="steps",
+        eval_steps=15,
+        save_steps=20,
+        report_to=[],
+        disable_tqdm=True,
+        use_cpu=True,
+    )
+    data = {"train_dataset": examples[16:], "eval_dataset": examples[:16]}
+    watcher = Divergences(original)
+    return BoundedKLTrainer(model, max_kl, args=settings, callbacks=[watcher], **data), watcher
+
+
+@WITH_AND_WITHOUT_LORA
+def test_the_divergence_stays_bounded_and_a_resumed_run_is_exact(original, lora, tmp_path):
+    trainer, watcher = make_trainer(original, lora, tmp_path)
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train()
+    assert trainer.evaluate()["eval_loss"] < before - 0.05
+    assert max(watcher.found) < 1.25 * MAX_KL and watcher.found[-1] > 0.6 * MAX_KL
+
+    resumed, _ = make_trainer(original, lora, tmp_path / "again")
+    resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-20"))
+    assert all(map(torch.equal, resumed.model.parameters(), trainer.model.parameters()))
+
+
+@WITH_AND_WITHOUT_LORA
+def test_without_the_bound_it_goes_far_beyond(original, lora, tmp_path):
+    trainer, watcher = make_trainer(original, lora, tmp_path, max_kl=math.inf, steps=30)
+    trainer.train()
+    assert watcher.found[-1] > 2 * MAX_KL
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_an_observation_made_in_evaluation_is_ignored(mode):
+    optimizer = CGM([x := parameter([1.0])], lr=0.1)
+    limit = optimizer.add_constraint(upper=0.0)
+    with untouched(optimizer), mode():
+        limit.observe(x + 100)
+    with pytest.warns(CGMWarning, match="never been observed.*no_grad"):
+        optimizer.step()
+    limit.observe(x * 1)
+    with mode():
+        limit.observe(x + 100)
+    optimizer.step()
+    assert limit.value == 1

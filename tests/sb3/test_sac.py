@@ -1,0 +1,86 @@
+"""What is particular to `ConstrainedSAC`."""
+
+import io
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import SAC
+from stable_baselines3.common.env_util import make_vec_env
+
+from agents import Throttle, all_weights, logged, small
+from torch_cgm import CGMError
+from torch_cgm.sb3 import ConstrainedSAC, CostFromFunction
+
+LENGTH, LIMIT = 10, 1.5
+
+
+class Prices(gym.Env):
+    """Effort a pays price·a, and costs a². The price is new at each step."""
+
+    observation_space = action_space = gym.spaces.Box(-1.0, 1.0, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.age = 0
+        return self.new_price(), {}
+
+    def new_price(self):
+        self.price = self.np_random.uniform(-1, 1, 1).astype(np.float32)
+        return self.price
+
+    def step(self, action):
+        self.age, reward = self.age + 1, float(self.price @ action)
+        return self.new_price(), reward, False, self.age == LENGTH, {"cost": float(action @ action)}
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.long) for s in (1, 2))])
+def test_it_reaches_the_optimum_that_cauchy_and_schwarz_give(seed):
+    """The best effort is in proportion to the price, whose mean square is 1/3."""
+    options = {"gamma": 0.5, "batch_size": 128, "ent_coef": 1e-3, "train_freq": 1, "seed": seed}
+    options |= {"learning_rate": lambda left: 0.01 * left, "policy_kwargs": {"net_arch": [32]}}
+    model = ConstrainedSAC("MlpPolicy", make_vec_env(Prices, 16, seed), LIMIT, **options)
+    prices = np.linspace(-1, 1, 4001)[:, None]
+    efforts = model.learn(16 * 500).predict(prices)[0]
+    assert LENGTH * np.mean(prices * efforts) > 0.93 * np.sqrt(LENGTH * LIMIT / 3)
+    assert 0.88 * LIMIT < LENGTH * np.mean(efforts**2) < 1.02 * LIMIT
+
+
+def test_a_saved_model_and_its_buffer_go_on_as_the_original_does(tmp_path):
+    def carry_on(model):
+        model.set_random_seed(1)
+        return all_weights(model.learn(48))
+
+    model = small(ConstrainedSAC, Throttle(), 5.0).learn(64)
+    model.save(tmp_path / "model")
+    model.save_replay_buffer(tmp_path / "buffer")
+    loaded = ConstrainedSAC.load(tmp_path / "model", Throttle())
+    loaded.load_replay_buffer(tmp_path / "buffer")
+    buffer = loaded.replay_buffer
+    np.testing.assert_allclose(buffer.costs[:64, 0, 0], buffer.actions[:64, 0, 0] + 1, atol=1e-6)
+    assert torch.equal(carry_on(model), carry_on(loaded))
+    assert b"torch_cgm" not in (tmp_path / "buffer.pkl").read_bytes()
+
+
+def test_steps_of_a_plain_buffer_do_not_count_as_free_of_cost():
+    small(SAC, Throttle()).learn(60).save_replay_buffer(file := io.BytesIO())
+    env = CostFromFunction(Throttle(), lambda *_: 0.5)
+    model = small(ConstrainedSAC, env, 100.0, learning_starts=0)
+    file.seek(0)
+    model.load_replay_buffer(file)
+    with pytest.raises(CGMError, match="holds no costs"):
+        model.train(1)
+    assert logged(model, 20, "constraint/cost")[-1] == 5.0
+
+
+@pytest.mark.parametrize(("terminates", "expected"), [(True, 1.0), (False, 2.0)])
+def test_the_critic_looks_past_a_time_limit_and_not_past_an_end(terminates, expected):
+    class OneStep(Throttle):
+        def step(self, action):
+            return self.view, 0.0, terminates, not terminates, {"cost": 1.0}
+
+    options = {"gamma": 0.5, "tau": 0.3, "learning_rate": 0.02, "train_freq": 1}
+    model = small(ConstrainedSAC, OneStep(), 100.0, **options).learn(120)
+    value = model._cost_to_go(torch.tensor(OneStep().view)[None])
+    assert value.item() == pytest.approx(expected, abs=0.1)
