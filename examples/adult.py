@@ -7,6 +7,9 @@ from the UCI Machine Learning Repository, https://archive.ics.uci.edu/dataset/2/
 
 import codecs
 import io
+import re
+from decimal import Decimal
+from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +48,7 @@ KNOWN_VALUES = {**PROTECTED, "income": ["<=50K", ">50K"]}
 PLAIN_VALUE = r"[A-Za-z0-9&()<=>?-]+"
 # Three zeros could be a group of thousands.
 WHOLE_NUMBER = r"[0-9]{1,15}(?:[.,]00?)?"
+SCIENTIFIC = r"[0-9](?:[.,][0-9]+)?[Ee]\+?[0-9]{1,2}"
 
 
 class People(NamedTuple):
@@ -73,6 +77,8 @@ def read_cells(path: Path) -> pd.DataFrame:
     """The text of each record's cells, indexed by line number."""
     lines = read_text(path).splitlines()
     separator = max(",;\t", key="".join(lines).count)
+    if declared := lines and re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
+        separator, lines[0] = declared[1], ""
     width = max([len(COLUMNS), *(line.count(separator) + 1 for line in lines)])
     try:
         cells = pd.read_csv(
@@ -88,7 +94,26 @@ def read_cells(path: Path) -> pd.DataFrame:
         raise ValueError(f"{path} has a quote that is never closed ({error})") from None
     cells = cells.fillna("").apply(lambda column: column.str.strip()).set_axis(cells.index + 1)
     # adult.test opens with a comment.
-    return cells[(cells != "").any(axis=1) & ~cells[0].astype(str).str.startswith("|")]
+    cells = cells[(cells != "").any(axis=1) & ~cells[0].astype(str).str.startswith("|")]
+    while len(cells) > 1 and is_heading(cells.iloc[0].tolist()):
+        cells = cells.iloc[1:]
+    return cells
+
+
+def is_heading(row: list[str]) -> bool:
+    """A title or the columns' names. A damaged record is neither, and must not be skipped."""
+    filled = [re.sub("[ _.]", "-", cell.lower()) for cell in row if cell]
+    is_title = len(filled) <= 3 and not re.match(r"\d{1,2}\b", row[0])
+    # Copies of the data name the last column in many ways.
+    return is_title or filled[:-1] == COLUMNS[:-1]
+
+
+@cache
+def whole_number(text: str) -> int | None:
+    if not re.fullmatch(f"{WHOLE_NUMBER}|{SCIENTIFIC}", text):
+        return None
+    number = Decimal(text.replace(",", "."))
+    return int(number) if number == int(number) < 10**15 else None
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -105,7 +130,7 @@ def read_table(path: Path) -> pd.DataFrame:
     table["income"] = table["income"].str.removesuffix(".")  # As adult.test spells its labels.
     for column, values in table.items():
         if column in NUMERIC:
-            valid, expected = values.str.fullmatch(WHOLE_NUMBER), "a whole number"
+            valid, expected = values.map(whole_number).notna(), "a whole number"
         elif column in KNOWN_VALUES:
             valid, expected = values.isin(KNOWN_VALUES[column]), f"one of {KNOWN_VALUES[column]}"
         else:
@@ -114,7 +139,7 @@ def read_table(path: Path) -> pd.DataFrame:
             found = f"{column} is {wrong.iloc[0]!r}, expected {expected}"
             raise ValueError(f"{path}, line {wrong.index[0]}: {found}")
         if column in NUMERIC:
-            table[column] = values.str.replace(r"[.,]0+$", "", regex=True).astype("int64")
+            table[column] = values.map(whole_number).astype("int64")
     return table.reset_index(drop=True)
 
 

@@ -149,6 +149,7 @@ def main(argv: list[str] | None = None) -> dict[str, dict[str, Any]]:
     parser.add_argument("--quick", action="store_true", help="a short run")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     training, held_out = load_cases(arguments.seed)

@@ -104,6 +104,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--quick", action="store_true", help="a few steps only")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     args = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
 
     rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     device = torch.device("cpu")

@@ -79,6 +79,7 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, float], dict[str, Any
     parser.add_argument("--quick", action="store_true", help="half the steps")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     arguments.output.mkdir(parents=True, exist_ok=True)
     steps = arguments.steps // 2 if arguments.quick else arguments.steps
 

@@ -124,6 +124,7 @@ def main(argv: list[str] | None = None) -> dict[str, dict[str, Any]]:
     parser.add_argument("--quick", action="store_true", help="a small game and a short run")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     # The small game needs a wider a for the constraint to bind, as it does at the paper's size.

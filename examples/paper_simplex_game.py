@@ -75,6 +75,7 @@ def main(argv: list[str] | None = None) -> dict[str, Tensor]:
     parser.add_argument("--quick", action="store_true", help="a small game and a short run")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     size, steps = (100, 200) if arguments.quick else (1000, 1000)

@@ -121,6 +121,7 @@ def main(argv: list[str] | None = None) -> list[dict[str, Figures]]:
     parser.add_argument("--quick", action="store_true", help="one seed only")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
 
     table = read_table(packaged_file())
     people = encode(table, table)

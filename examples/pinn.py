@@ -74,6 +74,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--quick", action="store_true", help="a short run with one weight")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     steps, weights = (500, WEIGHTS[:1]) if arguments.quick else (2000, WEIGHTS)
 
     errors = {f"Penalty of {w}": train(w, steps, arguments.seed) for w in weights}

@@ -90,6 +90,7 @@ def main(argv: list[str] | None = None) -> dict[float, dict[str, Any]]:
     parser.add_argument("--quick", action="store_true", help="two caps only")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     arguments.output.mkdir(parents=True, exist_ok=True)
 
     returns, covariance = simulate_market(arguments.seed)

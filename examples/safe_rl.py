@@ -7,6 +7,7 @@ python examples/safe_rl.py
 import argparse
 
 import gymnasium as gym
+import torch
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -22,6 +23,7 @@ def main(argv: list[str] | None = None) -> ConstrainedPPO:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=100_000)
     steps = parser.parse_args(argv).steps
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
 
     env = VecNormalize(make_vec_env(hopper, n_envs=8))
     model = ConstrainedPPO("MlpPolicy", env, cost_limit=25, n_steps=256, batch_size=256, verbose=1)

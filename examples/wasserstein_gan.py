@@ -101,6 +101,7 @@ def main(argv: list[str] | None = None) -> dict[str, tuple[Tensor, Tensor]]:
     parser.add_argument("--quick", action="store_true", help="a short run")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     arguments = parser.parse_args(argv)
+    torch.set_num_threads(1)  # On tensors this small, more threads only wait for each other.
     steps = 60 if arguments.quick else 1200
     names = {"WGAN-GP": False, "Constraint": True}
     runs = {name: train(constrained, steps, arguments.seed) for name, constrained in names.items()}

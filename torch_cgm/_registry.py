@@ -21,6 +21,7 @@ from ._core.internals import fsdp
 from ._core.options import Options
 from ._core.parameters import Parameters
 from ._measure.samples import Given, Sample, check_observation, read_samples
+from ._measure.spoiled import Spoiled
 from ._measure.terms import plain_zero
 from ._routes.pending import Context
 from ._rows.indexed import IndexedState
@@ -98,7 +99,7 @@ class Registry:
                 lower = upper = equals
             state = new_row_state(name, fn, settings)
             upper = 0.0 if lower is None and upper is None else upper
-            state.bounds.assign(lower, upper, [(settings.rows,)] if settings.rows else [])
+            state.bounds.assign(lower, upper, [])
         else:
             raise ArgumentTypeError(
                 f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
@@ -146,22 +147,23 @@ class Registry:
 
     def _take(self, state: RowState, given: Given, context: Context) -> Sample | None:
         params = context.params
+        if state.spoiled:
+            state.spoiled.end_batch(params)
         with params.ranks.together(f"observing constraint {state.name!r}") as facts:
             observation = state.observation(given, params)
-            state.watch_bounds()
-            facts += _facts(state, observation.shape, params)
+            facts += state.facts(observation.shape) if params.ranks.size > 1 else []
         if state.trial and state.trial.multipliers is None:
             return None
         try:
             with torch.no_grad():
                 observation = state.aligned(observation, params)
-                if state.settings.rows:
-                    state.watch_bounds()
                 (sample,) = read_samples([observation], [state.place(params)], params.ranks)
                 state.take(sample, context, bool(context.sign) and not self._is_qp_due())
         except NonFiniteError as error:
             # The step raises it, unless GradScaler skips that step for the same overflow.
-            state.deferred_error, state.error_age = error.with_traceback(None), 0
+            earlier, state.spoiled = state.spoiled, Spoiled(error, params)
+            if earlier and not earlier.was_skipped:
+                state.spoiled.was_skipped = False
             return None
         return sample
 
@@ -197,7 +199,7 @@ class Registry:
         with params.ranks.together("the constraint closures") as facts, torch.enable_grad():
             observations = [check_observation(state.name, Given(fn())) for state, fn in closures]
             for (state, _), observation in zip(closures, observations):
-                facts += _facts(state, observation.shape, params)
+                facts += state.facts(observation.shape) if params.ranks.size > 1 else []
         places = [state.place(params) for state, _ in closures]
         for (state, _), sample in zip(closures, read_samples(observations, places, params.ranks)):
             state.take(sample, self._context(state, params))
@@ -219,10 +221,29 @@ class Registry:
         for state in self.rows:
             for term in state.terms:
                 term.erase()
-            if state.deferred_error is not None:
-                state.error_age += 1
-                if state.error_age > 1 and state.is_sampled:
-                    state.deferred_error = None
+            if state.spoiled:
+                state.spoiled.zeroings += 1
+                if state.spoiled.zeroings > 1 and state.is_sampled:
+                    state.spoiled = None
+
+    def forgiving_skips(self, evaluate: Callable[[], Any]) -> Any:
+        """The loss of a step's closure. Batches that got no backward pass then raise no error.
+
+        Lightning skips a batch whose loss is None. Under accumulation, all but a step's last batch
+        come before the closure.
+        """
+        earlier = {state: (state.spoiled, len(state.terms)) for state in self.rows}
+        loss = evaluate()
+        for state, (spoiled, terms) in earlier.items():
+            if loss is None:
+                spoiled, terms = state.spoiled, len(state.terms)
+                if spoiled:
+                    spoiled.end_batch(self.parameters())
+            if spoiled and spoiled is state.spoiled and spoiled.was_skipped:
+                state.spoiled = None
+            if terms and any(term.factors for term in state.terms):
+                state.terms[:terms] = [term for term in state.terms[:terms] if term.factors]
+        return loss
 
     def _context(self, asking: RowState, params: Parameters) -> Context:
         used = sum(state.differentiator.stored_bytes for state in self.rows if state is not asking)
@@ -257,13 +278,6 @@ class Registry:
                     "Simplex. Merge the boxes, or write one of the two as a closure."
                 )
         return new
-
-
-def _facts(state: RowState, shape: tuple[int, ...], params: Parameters) -> list[object]:
-    """What must be equal on all ranks for them to choose the same rows."""
-    if params.ranks.size == 1:
-        return []
-    return [state.name, state.settings.rows or shape, state.bounds.digest(), *state.settings]
 
 
 def new_row_state(name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> RowState:

@@ -278,7 +278,6 @@ def test_the_users_gradients_and_a_later_group():
         (lambda p: Constrained(optim.SGD(p), lr=0.1), TypeError, "no option 'lr'"),
         (lambda p: Constrained(optim.SGD(p), alpha=-1), ValueError, "alpha"),
         (lambda p: Constrained(optim.SGD([{"params": p, "alpha": 1}])), ValueError, "whole"),
-        (lambda p: Constrained(optim.SGD([torch.zeros(1) * 1j])), ValueError, "Complex"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(build, error, message):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from examples.adult import GROUPS, load_adult, read_table
+from examples.adult import COLUMNS, GROUPS, load_adult, read_table
 
 # Made-up people, laid out as in the published files.
 TRAINING = """\
@@ -74,10 +74,17 @@ def test_the_test_set_is_encoded_by_the_training_statistics(folder):
         (TEST + "," * 14 + "\n").encode(),
         TEST.replace("50, ", "50.0, ").encode(),
         TEST.replace(", ", ";").replace("50;", "50,0;").encode(),
+        ("Adult census, 1994\n\n" + TEST).encode(),
+        (",".join(COLUMNS).title() + "\n" + TEST).encode(),
+        ("sep=;\n" + TEST.replace(", ", ";")).encode(),
+        ("sep=:\n" + TEST.replace(", ", ":")).encode(),
+        TEST.replace("50, ", "5.0E+01, ").replace("300", "3e2").encode(),
+        TEST.replace(", ", ";").replace("45;", "4,50E+01;").encode(),
     ],
     ids=[
         *("bom", "utf-16", "crlf", "no spaces", "more spaces", "quotes", "no final newline"),
         *("semicolons", "tabs", "trailing separator", "empty row", "point", "decimal comma"),
+        *("title", "names", "sep", "rare sep", "exponents", "exponent and comma"),
     ],
 )
 def test_a_file_saved_again_reads_the_same(folder, content):
@@ -93,6 +100,10 @@ def test_a_file_saved_again_reads_the_same(folder, content):
         ("Male", "male", "line 3: sex is 'male'"),
         ("30,", "?,", r"line 3: age is '\?'"),
         ("30,", "30.5,", "line 3: age is '30.5'"),
+        ("30,", "3.05E+01,", "line 3: age is '3.05E"),
+        (TEST.splitlines()[1], "50, Private", "line 2: expected 15 fields, found 2"),
+        ("50, Private", "fifty, Private", "line 2: age is 'fifty'"),
+        (TEST.splitlines()[2], "Total", "line 3: expected 15 fields, found 1"),
         ("300", "3.000", "line 2: fnlwgt is '3.000'"),
         ("<=50K.", "<=50K., 7", "line 3: expected 15 fields, found 16"),
         ("Laos", '"Laos', "never closed"),

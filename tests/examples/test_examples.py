@@ -23,9 +23,11 @@ from support import array, assert_close, nearest, solve_exactly
 
 
 @pytest.fixture
-def run_quickly(tmp_path):
+def run_quickly(tmp_path, monkeypatch):
     def run(example):
+        monkeypatch.setattr(torch, "set_num_threads", (threads := []).append)
         result = example.main(["--quick", "--output", str(tmp_path)])
+        assert threads == [1]
         (picture,) = tmp_path.glob("*.png")
         assert imread(picture).std() > 0.05
         return result
@@ -50,8 +52,7 @@ def test_parity_holds_on_held_out_people(run_quickly):
     assert held.accuracy > free.accuracy - 0.03
 
 
-def test_fisher_gan(run_quickly, monkeypatch):
-    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+def test_fisher_gan(run_quickly):
     by_hand, ours = run_quickly(fisher_gan).values()
     assert ours["frechet"] < 1.2 * by_hand["frechet"]
     assert ours["trace"][100:].mean() == pytest.approx(1, abs=0.1)

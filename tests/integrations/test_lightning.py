@@ -18,7 +18,7 @@ from regression_task import (
     reference_run,
     reference_step,
 )
-from torch_cgm import Constrained
+from torch_cgm import Constrained, NonFiniteError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 SINGLE = torch.float32
@@ -141,6 +141,52 @@ def test_a_batch_that_returns_none_is_skipped_with_its_nan(mode, scaled):
     fit(module, data, plugins=MixedPrecision("16-mixed", "cpu", scaler) if scaled else None)
     taken = [pair for number, pair in enumerate(batches(4)) if number != 1]
     assert_same_weights(module, reference_run(network(), taken), 1e-3 if scaled else 1e-5)
+
+
+@pytest.mark.parametrize("mode", ["observe", "term"])
+@pytest.mark.parametrize("skipped", [[3], [4], [5], [3, 4], [3, 5], [3, 4, 5]], ids=str)
+def test_a_batch_that_is_skipped_under_accumulation(mode, skipped):
+    class Skipping(Regression):
+        def training_step(self, batch, index):
+            return loss if (loss := self.run.loss(*batch)).isfinite() else None
+
+    class DecidingFirst(Regression):
+        def training_step(self, batch, index):
+            return None if index in skipped else self.run.loss(*batch)
+
+    module, twin, data = Skipping(mode, Run.adam), DecidingFirst(mode, Run.adam), batches(9)
+    for index in skipped:
+        data[index][0].fill_(torch.nan)
+    for each in (module, twin):
+        fit(each, data, accumulate_grad_batches=3)
+    assert_same_weights(module, twin, 0)
+    assert module.run.handle.multiplier.any()
+
+
+@pytest.mark.parametrize("skipped", [3, 4, 5])
+def test_a_skipped_batchs_finite_term_counts_as_an_observation(skipped):
+    class Skipping(Regression):
+        def training_step(self, batch, index):
+            loss = self.run.loss(*batch)
+            return None if index == skipped else loss
+
+    modules = [Skipping(mode, Run.adam) for mode in ("term", "observe")]
+    for module in modules:
+        fit(module, batches(9), accumulate_grad_batches=3)
+    # The other terms carry their own batches' force, so the runs part by a fraction of a step.
+    assert_same_weights(*modules, 5e-3)
+
+
+@pytest.mark.parametrize("spoiled", [0, 1, 2])
+def test_a_nan_in_a_batch_that_is_not_skipped_raises(spoiled):
+    class Spoiling(Regression):
+        def training_step(self, batch, index):
+            outputs = self.model(batch[0])
+            self.run.handle.observe(outputs.mean(0) * (torch.nan if index == spoiled else 1.0))
+            return loss_of(outputs, batch[1])
+
+    with pytest.raises(NonFiniteError, match="'means'"):
+        fit(Spoiling("observe", Run.adam), batches(3), accumulate_grad_batches=3)
 
 
 def slope(critic, points):

@@ -2,15 +2,26 @@
 
 import copy
 import math
+from pathlib import Path
 
 import pytest
 import torch
 from accelerate.state import AcceleratorState, GradientState
-from transformers import GPT2Config, GPT2LMHeadModel, TrainerCallback, TrainingArguments
+from datasets import Dataset
+from tokenizers import Tokenizer, models
+from transformers import (
+    GPT2Config,
+    GPT2LMHeadModel,
+    PreTrainedTokenizerFast,
+    Trainer,
+    TrainerCallback,
+    TrainingArguments,
+)
+from trl import SFTConfig, SFTTrainer
 
 from examples.fine_tuning import BoundedKLTrainer, with_lora
 from support import parameter, untouched
-from torch_cgm import CGM, CGMWarning
+from torch_cgm import CGM, CGMWarning, Constrained
 
 MAX_KL = 0.05
 WITH_AND_WITHOUT_LORA = pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
@@ -96,6 +107,49 @@ def test_without_the_bound_it_goes_far_beyond(original, lora, tmp_path):
     trainer, watcher = make_trainer(original, lora, tmp_path, max_kl=math.inf, steps=30)
     trainer.train()
     assert watcher.found[-1] > 2 * MAX_KL
+
+
+def manuals_recipe(parent, bound):
+    manual = (Path(__file__).parents[2] / "docs" / "integrations.md").read_text(encoding="utf-8")
+    code = manual.split("## Hugging Face Trainer")[1].split("```")[1].split("import Trainer")[1]
+    exec(code.replace("0.9", bound), names := {"Trainer": parent, "Constrained": Constrained})
+    return names["ConfidentAtMost"]
+
+
+@pytest.mark.parametrize(
+    ("parent", "options"),
+    [
+        (Trainer, {}),
+        # Its final weights are the whole run's mean, which must outweigh the start.
+        (
+            Trainer,
+            {"optim": "schedule_free_adamw", "lr_scheduler_type": "constant", "max_steps": 150},
+        ),
+        (SFTTrainer, {}),
+    ],
+    ids=["Trainer", "schedule-free", "SFTTrainer"],
+)
+def test_the_manuals_recipe_holds_its_bound(original, parent, options, tmp_path):
+    torch.manual_seed(0)
+    rows, model = counting(64, 1), copy.deepcopy(original)
+
+    def confidence():
+        return model.eval()(rows).logits.softmax(-1).amax(-1).mean().item()
+
+    assert confidence() > 0.5
+    options = {"max_steps": 50, "learning_rate": 0.01, "gradient_accumulation_steps": 2} | options
+    options |= {"use_cpu": True, "bf16": False, "report_to": [], "save_strategy": "no"}
+    words = Tokenizer(models.WordLevel({str(i): i for i in range(16)}, unk_token="0"))
+    trainer = manuals_recipe(parent, "0.3")(
+        model,
+        args=(TrainingArguments if parent is Trainer else SFTConfig)(str(tmp_path), **options),
+        train_dataset=Dataset.from_dict({"input_ids": rows.tolist(), "labels": rows.tolist()}),
+        processing_class=PreTrainedTokenizerFast(
+            tokenizer_object=words, eos_token="0", pad_token="0"
+        ),
+    )
+    trainer.train()
+    assert 0.24 < confidence() < 0.315
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

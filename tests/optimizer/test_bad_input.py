@@ -140,11 +140,6 @@ def test_a_sparse_gradient_with_a_nan(run):
     run.assert_refuses(NonFiniteError, "gradient of .*param", run.optimizer.step)
 
 
-def test_a_complex_parameter(run):
-    group = {"params": [torch.zeros(2, dtype=torch.complex64, requires_grad=True)]}
-    run.assert_refuses(ValueError, "view_as_real", lambda: run.optimizer.add_param_group(group))
-
-
 @pytest.mark.parametrize(
     ("arguments", "error", "advice"),
     [

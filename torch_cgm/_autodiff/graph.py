@@ -26,7 +26,7 @@ from .._core.internals.nodes import (
     repeatable,
     walk,
 )
-from .._core.internals.tensors import is_sharded, local
+from .._core.internals.tensors import is_sharded, local, local_gradient
 from .._core.parameters import Parameters
 
 # Batched backward passes save Python and dispatch time, which only matters on small models.
@@ -221,7 +221,7 @@ def _zero_undefined(
 
 
 def _dense(grad: Tensor) -> Tensor:
-    return grad.to_dense() if grad.is_sparse else grad
+    return local_gradient(grad.to_dense() if grad.is_sparse else grad)
 
 
 def _shard(grad: Any, param: Any) -> Tensor | None:

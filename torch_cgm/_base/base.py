@@ -54,6 +54,9 @@ class Base(ABC):
     def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
         """Create these parameters' state. Gradients and learning rates are zero."""
 
+    def follow(self, work: Workspace) -> None:  # noqa: B027
+        """Note that the workspace's parameters have moved by Δ, in place of u."""
+
     def coupled_decay(self, group: Group) -> float:
         """Weight decay that the step should add to the field."""
         return 0.0
@@ -72,14 +75,14 @@ def momentum_of(group: Group) -> float:
     return float(betas[0])
 
 
-def snapshot_of(
-    states: dict[Tensor, State], params: Parameters, names: Iterable[str] | None = None
-) -> Undo:
+def snapshot_of(states: dict[Any, Any], names: Iterable[str] | None = None) -> Undo:
     """`names` are the tensors that change in place; None is all of them."""
-    entries = {param: dict(states[param]) for param in params.tensors if param in states}
+    before = dict(states)
+    # Beside a dict for each parameter, some optimizers keep a number or a tensor.
+    entries = [(entry, dict(entry)) for entry in states.values() if isinstance(entry, dict)]
     tensors = [
         value
-        for entry in entries.values()
+        for entry in (before, *(entry for entry, _ in entries))
         for name, value in entry.items()
         if isinstance(value, Tensor) and (names is None or name in names)
     ]
@@ -88,11 +91,8 @@ def snapshot_of(
     def undo() -> None:
         for tensor, copy in zip(tensors, copies):
             tensor.copy_(copy)
-        for param in params.tensors:
-            if param in entries:
-                states[param].clear()
-                states[param].update(entries[param])
-            else:
-                states.pop(param, None)
+        for entry, contents in (*entries, (states, before)):
+            entry.clear()
+            entry.update(contents)
 
     return undo

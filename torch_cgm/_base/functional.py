@@ -94,7 +94,7 @@ class Builtin(Base):
 
     def snapshot(self, params: Parameters) -> Undo:
         names = {name for group in params.groups for name in self.moment_names(group)}
-        return snapshot_of(self.state, params, names)
+        return snapshot_of(self.state, names)
 
 
 class BuiltinSGD(Builtin):

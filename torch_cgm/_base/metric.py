@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.internals.tensors import add_all_, copy_all_, local, multiply_all_
-from .._core.parameters import Group, State, Workspace
+from .._core.parameters import Group, State, Workspace, size_of
 
 
 class StepScale(NamedTuple):
@@ -96,7 +96,10 @@ def write_diagonal(
     params, metric, diagonals = work.params, work.scratch, {}
     for index in filter(params.can_move, metric.of):
         param, number = params.tensors[index], params.group_of[index]
-        diagonals[index] = read(param, states.get(param, {}), params.groups[number], lrs[number])
+        state = states.get(param, {})
+        if param.is_complex():
+            state = {name: local(v) if isinstance(v, Tensor) else v for name, v in state.items()}
+        diagonals[index] = read(param, state, params.groups[number], lrs[number])
     known = {index: local(d.square) for index, d in diagonals.items() if d.square is not None}
     if len(known) < len(metric.of):
         metric.all.zero_()
@@ -106,7 +109,7 @@ def write_diagonal(
     offsets, sizes = dict.fromkeys(metric.of, 0.0), dict.fromkeys(metric.of, 0.0)
     entries = length = per_root = per_eps = 0.0
     for index, diagonal in diagonals.items():
-        root, count = math.sqrt(diagonal.correction), params.tensors[index].numel()
+        root, count = math.sqrt(diagonal.correction), size_of(params.tensors[index])
         offsets[index], sizes[index] = diagonal.eps * root, diagonal.size * root
         entries += count
         length += count * diagonal.size**2

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.distributed import laid_out_like
-from .._core.errors import ArgumentError, ArgumentTypeError
-from .._core.internals.tensors import copy_all_
+from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning
+from .._core.internals.tensors import copy_all_, local
 from .._core.parameters import Field, Flat, Parameters, State, Workspace
 from . import metric
 from .base import Base, Undo, snapshot_of
 from .metric import Sizes
+from .own_iterate import Habits, habits_of, share_of_step
 from .response import write_measured
+
+_stepping: set[int] = set()
+"""The ids of the optimizers that a wrapper is stepping. One may have several wrappers."""
 
 
 class Wrapped(Base):
@@ -32,6 +37,13 @@ class Wrapped(Base):
         )
         self._family = next(stock)
         self.has_exact_metric = self._family in (*metric.DIAGONALS, "SGD")
+        self._habits = Habits() if type(optimizer).__module__.startswith("torch.optim.") else None
+        self._uncorrected: tuple[Tensor, list[float]] | None = None
+        """x + u, and each group's weight sum before the step, if the optimizer has copies."""
+
+    @property
+    def is_stepping(self) -> bool:
+        return id(self.optimizer) in _stepping
 
     @property
     def state(self) -> dict[Tensor, State]:
@@ -45,21 +57,57 @@ class Wrapped(Base):
         self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
     ) -> None:
         if work:
+            self._habits = self._habits or self._find_habits(params.tensors[work.layout.indices[0]])
             work.read(work.step)
+        weight_sums = [group.get("weight_sum", 0.0) for group in params.groups]
         originals = [param.grad for param in params.tensors]
+        # An unknown optimizer may overwrite a gradient that its metric is then measured by.
+        needed = work.layout.spans if work and not self.has_exact_metric else ()
         try:
             for index, part in gradient.items():
-                if part is not originals[index]:
+                if part is not originals[index] or index in needed:
                     params.tensors[index].grad = self._as_grad(part, index, params)
-            self.optimizer.step()
+            self._step_optimizer()
         finally:
             for param, grad in zip(params.tensors, originals):
                 param.grad = grad
-        if work:
-            # A measured metric still needs the gradient, which may be in the scratch.
-            end = work.read(work.scratch if self.has_exact_metric else Flat(work.layout, params))
+        if work and self._habits:
+            # The scratch may hold that gradient.
+            end = work.read(Flat(work.layout, params) if needed else work.scratch).all
             copy_all_(work.parameters, list(work.step.of.values()))
-            torch.sub(end.all, work.step.all, out=work.step.all)
+            self._uncorrected = (end.clone(), weight_sums) if self._habits.copies else None
+            torch.sub(end, work.step.all, out=work.step.all)
+
+    def _step_optimizer(self) -> None:
+        _stepping.add(id(self.optimizer))
+        try:
+            self.optimizer.step()
+        finally:
+            _stepping.discard(id(self.optimizer))
+
+    def _find_habits(self, like: Tensor) -> Habits:
+        habits = habits_of(self.optimizer, local(like) if not like.is_complex() else like)
+        if habits.fault:
+            warnings.warn(
+                f"{type(self.optimizer).__name__} {habits.fault}, so training may end outside the "
+                "constraints or short of their optimum. Wrap another optimizer.",
+                CGMWarning,
+                stacklevel=2,
+            )
+        return habits
+
+    def follow(self, work: Workspace) -> None:
+        """Leave the optimizer's copies of the iterate as if it had taken Δ itself."""
+        if not (self._uncorrected and self._habits):
+            return
+        (end, weight_sums), self._uncorrected, params = self._uncorrected, None, work.params
+        for index, part in work.layout.views(end).items():
+            number, state = params.group_of[index], self.state.get(params.tensors[index], {})
+            share = 1.0
+            if self._habits.is_schedule_free:
+                share = share_of_step(params.groups[number], weight_sums[number])
+            for name in state.keys() & self._habits.copies:
+                local(state[name]).add_(params.local[index] - part, alpha=1 / share)
 
     def _as_grad(self, part: Tensor, index: int, params: Parameters) -> Tensor:
         param = params.tensors[index]
@@ -67,13 +115,11 @@ class Wrapped(Base):
             part = -part
         if part.is_sparse:
             return part.to(param.dtype)
-        if self._family == "SparseAdam":
-            return part.to(param.dtype).to_sparse(1)
         is_alike = (part.dtype, part.stride()) == (param.dtype, param.stride())
-        if self.has_exact_metric and is_alike and not params.ranks.sharded:
-            return part
-        # Also because an unknown optimizer may keep the gradient that it is given.
-        return laid_out_like(param, part)
+        # An unknown optimizer may also keep the gradient that it is given.
+        if params.ranks.sharded or not (self.has_exact_metric and is_alike):
+            part = laid_out_like(param, part)
+        return part.to_sparse(1) if self._family == "SparseAdam" else part
 
     def write_metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
@@ -91,12 +137,13 @@ class Wrapped(Base):
         return noted
 
     def snapshot(self, params: Parameters) -> Undo:
-        undo_state, peak_step = snapshot_of(self.state, params), self._peak_step
+        undos = [snapshot_of(optimizer.state) for optimizer in _nested(self.optimizer)]
         # Some optimizers count their steps in their groups.
-        groups = [dict(group) for group in params.groups]
+        groups, peak_step = [dict(group) for group in params.groups], self._peak_step
 
         def undo() -> None:
-            undo_state()
+            for undo_state in undos:
+                undo_state()
             self._peak_step = peak_step
             for group, before in zip(params.groups, groups):
                 group.update(before)
@@ -104,13 +151,21 @@ class Wrapped(Base):
         return undo
 
     def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
-        self.optimizer.step()
+        self._step_optimizer()
 
     def save(self) -> Any:
         return self._peak_step
 
     def load(self, saved: Any) -> None:
         self._peak_step = saved or 0.0
+
+
+def _nested(optimizer: torch.optim.Optimizer) -> Iterator[torch.optim.Optimizer]:
+    """It, and those that it wraps."""
+    yield optimizer
+    for inner in vars(optimizer).values():
+        if isinstance(inner, torch.optim.Optimizer):
+            yield from _nested(inner)
 
 
 def _check_steps_from_gradients(optimizer: Any) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import CheckpointError
-from .._core.parameters import Parameters, State, working_dtype
+from .._core.parameters import Parameters, State, size_of, working_dtype
 from .._registry import Registry
 from .._rows.saving import saved_sizes
 from .._step.progress import Progress, Run
@@ -138,9 +138,9 @@ def _check_constraints(theirs: dict[str, Any], registry: Registry) -> None:
             found += ours[name].differences(theirs[name])
             found += [
                 f"{name!r} has gradients for {params.describe(index)}, of size "
-                f"{params.tensors[index].numel()} here and {size} there"
+                f"{size_of(params.tensors[index])} here and {size} there"
                 for index, size in saved_sizes(theirs[name].get("history")).items()
-                if size != params.tensors[index].numel()
+                if size != size_of(params.tensors[index])
             ]
     if found:
         raise CheckpointError(

@@ -17,6 +17,8 @@ from .._core.errors import ArgumentError, ArgumentTypeError
 
 Bound: TypeAlias = float | Tensor | np.ndarray | Sequence[float] | None
 Shapes: TypeAlias = Sequence[tuple[int, ...]]
+# Of new bounds by index, so many rows are checked at once, and the rest as they are used.
+_CHECKED = 1024
 
 
 class Bounds:
@@ -39,19 +41,17 @@ class Bounds:
         self._copies, self._changes = {}, {}
         self._revision += 1
 
-    def watch(self, rows: Tensor | None = None) -> None:
-        """Look for changes made in place. Given `rows`, a bound for each row is compared there."""
+    def watch(self) -> None:
+        """Look for changes made in place."""
         for side, bound in (("lower", self.lower), ("upper", self.upper)):
-            if bound is None or isinstance(bound, float | int):
+            if _is_number(bound):
                 continue
             now, before = _live(bound), self._copies.get(side)
             if before is None or _kind(now) != _kind(before):
                 self._note_change(side)
-                continue
-            if rows is not None and now.numel() > 1:
-                now, before = now[rows.to(now.device)], before[rows.to(now.device)]
-            # The answer comes with the next read from the device.
-            self._changes[side] = Later((now != before).any())
+            else:
+                # The answer comes with the next read from the device.
+                self._changes[side] = Later((now != before).any())
 
     def _note_change(self, side: str) -> None:
         self._copies[side] = _live(getattr(self, side)).clone()
@@ -68,8 +68,7 @@ class Bounds:
     def digest(self) -> int:
         """Equal on ranks that were given the same bounds."""
         if self._digest[0] != (version := self.version()):
-            both = torch.stack(torch.broadcast_tensors(*self.checked([])))
-            self._digest = version, zlib.crc32(both.numpy().tobytes())
+            self._digest = version, digest_of(*self.checked([]))
         return self._digest[1]
 
     def checked(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
@@ -98,11 +97,14 @@ class Bounds:
                     f"A bound of constraint {self.name!r} requires grad, but bounds are constants. "
                     "Detach it, or subtract it inside the constraint's function."
                 )
-            return bound.cpu().to(torch.float64, copy=True)
+            if not bound.is_complex():
+                return bound.cpu().to(torch.float64, copy=True)
+            bound = bound.cpu().numpy()
         array = np.array(missing if bound is None else bound)
         if array.dtype.kind not in "fiu":
             raise ArgumentTypeError(
-                f"Bounds of constraint {self.name!r} must be numbers or tensors, not {bound!r}."
+                f"Bounds of constraint {self.name!r} must be numbers or tensors, and real, not "
+                f"{bound!r}."
             )
         return torch.from_numpy(array.astype(float))
 
@@ -130,6 +132,59 @@ class Bounds:
                 "lower <= upper; set_bounds(lower, upper) moves both at once."
             )
         return low, high
+
+
+class BoundsByIndex(Bounds):
+    """Bounds on so many rows that only those in use are read, and checked."""
+
+    def __init__(self, name: str, count: int) -> None:
+        super().__init__(name)
+        self.count = count
+        self._numbers: tuple[Tensor, Tensor] | None = None
+
+    def assign(self, lower: Bound, upper: Bound, shapes: Shapes) -> None:
+        rows = None if not self._revision else torch.arange(min(self.count, _CHECKED), device="cpu")
+        self._at(lower, upper, rows)
+        self.lower, self.upper = lower, upper
+        self._replaced()
+
+    def _replaced(self) -> None:
+        super()._replaced()
+        self._numbers = None
+
+    def at(self, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As `checked` gives them, for these rows or for all."""
+        found = self._numbers or self._at(self.lower, self.upper, rows)
+        if _is_number(self.lower) and _is_number(self.upper):
+            self._numbers = found
+        return found
+
+    def _at(self, lower: Any, upper: Any, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        shapes = [_outer_shape(lower), _outer_shape(upper)]
+        if rows is None or not all(broadcasts_to(shape, (self.count,)) for shape in shapes):
+            return self._check(lower, upper, [(self.count,)])
+        pairs = zip((lower, upper), shapes)
+        low, high = (_taken(b, rows) if shape == (self.count,) else b for b, shape in pairs)
+        return self._check(low, high, [(len(rows),)])
+
+
+def digest_of(lower: Tensor, upper: Tensor) -> int:
+    return zlib.crc32(torch.stack(torch.broadcast_tensors(lower, upper)).numpy().tobytes())
+
+
+def _is_number(bound: Bound) -> bool:
+    return bound is None or isinstance(bound, float | int)
+
+
+def _outer_shape(bound: Any) -> tuple[int, ...]:
+    return (len(bound),) if isinstance(bound, Sequence) else tuple(getattr(bound, "shape", ()))
+
+
+def _taken(bound: Any, rows: Tensor) -> Any:
+    if isinstance(bound, Tensor):
+        return bound[rows.to(bound.device)]
+    ids = rows.cpu().numpy()
+    return [bound[row] for row in ids] if isinstance(bound, Sequence) else np.asarray(bound)[ids]
 
 
 def _live(bound: Any) -> Tensor:

@@ -38,7 +38,8 @@ class Ball:
     radius: float
 
     def __call__(self) -> Tensor:
-        return torch.stack([param.square().sum() for param in self.params]).sum() - self.radius**2
+        parts = (torch.view_as_real(p) if p.is_complex() else p for p in self.params)
+        return torch.stack([part.square().sum() for part in parts]).sum() - self.radius**2
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ball, (self.params, self.radius)

@@ -86,9 +86,8 @@ class Ranks:
         if self.size == 1 or self.sharded:
             return
         # Extremes, unlike sums, do not depend on the order of a reduction.
-        marks = [
-            (p.shape, p.numel() and torch.stack(p.detach().aminmax()).tolist()) for p in params
-        ]
+        parts = (local(param).detach() for param in params)
+        marks = [(p.shape, p.numel() and torch.stack(p.aminmax()).tolist()) for p in parts]
         if not self._vote(_FINE, _digest(marks))[1]:
             raise CGMError(
                 "The ranks hold different values of the constrained parameters, so their "

@@ -21,11 +21,24 @@ Field = dict[int, Tensor]
 Runs = Sequence[tuple[int, int]]
 """Ascending half-open ranges of a flat vector."""
 _SMALL_WIDTH = 2**16
+_WIDE = {torch.float64, torch.complex128}
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision cannot hold squared gradients or Adam's eps."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+    if dtype in _WIDE:
+        return dtype
+    return torch.complex64 if dtype.is_complex else torch.float32
+
+
+def size_of(param: Tensor) -> int:
+    """Its number of real coordinates, over all shards."""
+    return param.numel() * (1 + param.is_complex())
+
+
+def _unlinked(param: Tensor) -> Tensor:
+    """A view that autograd follows could not be changed in place."""
+    return param.detach() if param.is_complex() else param
 
 
 def lr_of(group: Group) -> float:
@@ -41,10 +54,12 @@ class Parameters:
         self.tensors: list[Tensor] = [param for group in groups for param in group["params"]]
         self.group_of = [number for number, group in enumerate(groups) for _ in group["params"]]
         self.ranks = Ranks(self.tensors, process_group, distributed)
-        self.local = [local(p) for p in self.tensors] if self.ranks.sharded else self.tensors
+        dtypes = {param.dtype for param in self.tensors}
+        is_plain = not (self.ranks.sharded or any(dtype.is_complex for dtype in dtypes))
+        self.local = self.tensors if is_plain else [local(_unlinked(p)) for p in self.tensors]
+        """What this rank holds of each, as real numbers."""
         self.device = self.tensors[0].device
-        is_wide = torch.float64 in [param.dtype for param in self.tensors]
-        self.dtype = torch.float64 if is_wide else torch.float32
+        self.dtype = torch.float64 if dtypes & _WIDE else torch.float32
 
     @cached_property
     def index_of(self) -> dict[int, int]:
@@ -63,6 +78,11 @@ class Parameters:
         """Constrained parameters go into one flat vector, so they must live in one place."""
         home = self.device, sharding(self.tensors[0])
         for index in indices:
+            if self.ranks.sharded and self.tensors[index].is_complex():
+                raise CGMError(
+                    f"The constrained {self.describe(index)} is complex and sharded. Store it as "
+                    "a real tensor, and call torch.view_as_complex in the forward pass."
+                )
             if (self.tensors[index].device, sharding(self.tensors[index])) != home:
                 raise CGMError(
                     f"The constrained {self.describe(index)} is not on the same device, or not "

@@ -43,7 +43,7 @@ def at_destination(
     finally:
         touched.work.place(touched.position)
         for state in run.registry.rows:
-            state.trial = state.deferred_error = None
+            state.trial = state.spoiled = None
 
 
 def evaluate(run: Run, point: Linearisation, closure: Closure) -> MeasuredField:
@@ -64,8 +64,8 @@ def probe(
         run.registry.measure_closures(params)
         touched.jacobian.combine(-multipliers, work.scratch.all)
         for state in point.models:
-            if state.deferred_error is not None:
-                raise state.deferred_error
+            if state.spoiled:
+                raise state.spoiled.error
             if state.trial and state.trial.samples:
                 values[state] = state.trial.samples.mean
             if state.trial and state.trial.force:

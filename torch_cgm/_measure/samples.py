@@ -112,8 +112,13 @@ def check_observation(name: str, given: Given) -> Observation:
         )
     if surrogate is not None:
         values = _to_tensor(about, "values", values, output)
-    if output.is_complex() or values.is_complex() or output.layout != torch.strided:
-        raise ConstraintError(f"{about} is complex or sparse. Give it a dense, real value.")
+    if output.is_complex() or values.is_complex():
+        raise ConstraintError(
+            f"{about} is complex, and only real rows have an order. Bound its .abs() or its .real, "
+            "or both parts of an equality with torch.view_as_real."
+        )
+    if output.layout != torch.strided:
+        raise ConstraintError(f"{about} is sparse. Give it a dense value.")
     if values.shape != output.shape and (values.numel(), output.numel()) != (1, 1):
         raise ArgumentError(
             f"{about} has values of shape {tuple(values.shape)} but a surrogate of shape "
@@ -186,7 +191,8 @@ def _to_tensor(about: str, what: str, given: Any, like: Tensor) -> Tensor:
         return given
     if not isinstance(given, numbers.Real | np.ndarray | np.bool_ | list | tuple):
         raise ArgumentTypeError(f"{about} needs a tensor as {what}, not {type(given).__name__}.")
-    return beside(torch.from_numpy(np.array(given, dtype=float)), like)
+    array = np.array(given, dtype=complex if np.iscomplexobj(np.array(given)) else float)
+    return beside(torch.from_numpy(array), like)
 
 
 def _weights(about: str, mask: Any, weight: Any, values: Tensor) -> Tensor | None:

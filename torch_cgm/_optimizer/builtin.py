@@ -31,7 +31,6 @@ class BuiltinOptimizer(ConstrainedOptimizer):
         if isinstance(param_group, dict):
             self._check_group(self.defaults | param_group)
         super().add_param_group(param_group)
-        self._admit_last_group()
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -12,13 +14,15 @@ from torch import Tensor
 from .._base.wrapped import Wrapped
 from .._checkpoint import pickling
 from .._checkpoint.state_dict import KEY, checked_states
-from .._core.errors import ArgumentError, ArgumentTypeError, CheckpointError
+from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning, CheckpointError
 from .._core.options import OPTION_NAMES, Options
 from .._step import extras
 from .optimizer import ConstrainedOptimizer
 
 # Beside the base optimizer's entries in a checkpoint, some of which have the same names.
 _PREFIX = "cgm_"
+# The base optimizer's whole checkpoint, where that is not laid out as torch's are.
+_FOREIGN = "cgm_base"
 
 
 def _shared(name: str) -> Any:
@@ -37,7 +41,7 @@ class Constrained(ConstrainedOptimizer):
         Δ = u − P Jᵀ(λ − λ̄),   with λ the multipliers that make   κ g + J Δ ≤ 0.
 
     It shares the optimizer's `param_groups` and `state`. Call `step`, `state_dict` and
-    `load_state_dict` on this wrapper.
+    `load_state_dict` on this wrapper. It has `train` and `eval` if the optimizer does.
 
     Args:
         optimizer: the base optimizer, which stays at hand as `base`.
@@ -59,8 +63,6 @@ class Constrained(ConstrainedOptimizer):
         torch.optim.Optimizer.__setstate__(self, {})
         for group in self.param_groups:
             self._check_group(group)
-            if any(param.is_complex() for param in group["params"]):
-                raise ArgumentError("Complex parameters are not supported. Use torch.view_as_real.")
         self._check_has_parameters()
         self._mark_groups()
 
@@ -68,7 +70,27 @@ class Constrained(ConstrainedOptimizer):
         self._wrapped = Wrapped(state.pop("base"))
         for param, saved in state.pop("extras", {}).items():
             self._wrapped.extras[param] = saved
+        self._was_bypassed = False
+        with suppress(AttributeError):  # Its class never called Optimizer.__init__.
+            self.base.register_step_pre_hook(self._warn_if_bypassed)
         return self._wrapped
+
+    def _warn_if_bypassed(self, *_: Any) -> None:
+        if self.constraints and not (self._wrapped.is_stepping or self._was_bypassed):
+            warnings.warn(
+                f"{type(self.base).__name__}.step() was called on the base optimizer, which "
+                f"ignores the constraints {list(self.constraints)}. Call step() on the Constrained "
+                "wrapper, and hand the wrapper to your trainer.",
+                CGMWarning,
+                stacklevel=3,
+            )
+            self._was_bypassed = True
+
+    def __getattr__(self, name: str) -> Any:
+        # Trainers ask whether these exist.
+        if name in ("train", "eval"):
+            return getattr(self.base, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
     def base(self) -> torch.optim.Optimizer:
@@ -84,11 +106,12 @@ class Constrained(ConstrainedOptimizer):
         if isinstance(param_group, dict):
             self._check_group(param_group)
         self.base.add_param_group(param_group)
-        self._admit_last_group()
         self._mark_groups()
 
     def _whole_state_dict(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         whole = self.base.state_dict()
+        if not _is_laid_out_as_torchs(whole):
+            whole = state_dict | {"state": {}, _FOREIGN: whole}
         keys = [key for group in whole["param_groups"] for key in group["params"]]
         for key, param in zip(keys, self._run.registry.parameters().tensors):
             if own := self._wrapped.extras.get(param):
@@ -96,22 +119,35 @@ class Constrained(ConstrainedOptimizer):
                 whole["state"][key] = whole["state"].get(key, {}) | named
         return super()._whole_state_dict(whole)
 
+    def _in_torchs_layout(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        if _is_laid_out_as_torchs(state_dict):
+            return state_dict
+        return torch.optim.Optimizer.state_dict(self) | {"state": {}, _FOREIGN: state_dict}
+
     def _check_base_state(
         self, state_dict: dict[str, Any], is_plain: bool
     ) -> tuple[dict[str, Any], Callable[[], None]]:
         self._check_same_kind(state_dict["param_groups"][0])
         params, names = self._run.registry.parameters(), {_PREFIX + n: n for n in extras.NAMES}
-        states = state_dict["state"].items()
+        states = {key: s for key, s in state_dict["state"].items() if isinstance(s, dict)}.items()
         ours = {key: {names[n]: v for n, v in s.items() if n in names} for key, s in states}
         theirs = {key: {n: v for n, v in s.items() if n not in names} for key, s in states}
         own = checked_states(state_dict | {"state": ours}, params)
         checked_states(state_dict | {"state": theirs}, params, exact=False)
         groups = [group | {KEY: None} for group in state_dict["param_groups"]]
-        # Copies, or the loaded optimizer would share its state with the one that saved it.
-        copies = {key: {n: _copied(v) for n, v in s.items()} for key, s in theirs.items() if s}
+        kept = {k: s for k, s in (state_dict["state"] | theirs).items() if theirs.get(k, True)}
+        saved = state_dict.get(_FOREIGN, state_dict | {"state": kept, "param_groups": groups})
 
         def load() -> None:
-            self.base.load_state_dict(state_dict | {"state": copies, "param_groups": groups})
+            try:
+                # A copy, or the loaded optimizer would share its state with the one that saved it.
+                self.base.load_state_dict(_copied(saved))
+            except (KeyError, ValueError) as error:
+                raise CheckpointError(
+                    f"{type(self.base).__name__} cannot load the checkpoint, which may be from "
+                    f"another kind of optimizer: {error!r}."
+                ) from error
+            self._mark_groups()
             self._wrapped.extras.clear()
             self._wrapped.extras.update(own)
 
@@ -119,7 +155,7 @@ class Constrained(ConstrainedOptimizer):
 
     def _check_same_kind(self, saved: dict[str, Any]) -> None:
         # Flags come and go between versions of torch, but numbers do not.
-        needed = {n for n, v in self.defaults.items() if _is_numeric(v)}
+        needed = {n for n, v in self.defaults.items() if _is_numeric(v)} & {*self.param_groups[0]}
         if missing := sorted(needed - saved.keys()):
             raise CheckpointError(
                 f"The checkpoint is from another kind of optimizer than "
@@ -140,5 +176,14 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, numbers.Real | tuple) and not isinstance(value, bool)
 
 
+def _is_laid_out_as_torchs(saved: Any) -> bool:
+    return isinstance(saved, dict) and {"state", "param_groups"} <= saved.keys()
+
+
 def _copied(value: Any) -> Any:
+    """Unlike deepcopy it keeps a dict's keys, which may be the parameters themselves."""
+    if isinstance(value, dict):
+        return {key: _copied(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_copied(each) for each in value]
     return value.clone() if isinstance(value, Tensor) else value

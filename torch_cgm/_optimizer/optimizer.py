@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -93,7 +94,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         try:
             self._check_can_step()
             if closure is not None:
-                loss = self._evaluate(closure)
+                loss = run.registry.forgiving_skips(partial(self._evaluate, closure))
                 if loss is None and not self._has_gradients():
                     return None  # As Lightning skips a batch.
             self._take_step(closure)
@@ -131,7 +132,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             return
         registry = run.registry
         registry.uses_scaler = run.scaler_has_asked = True
-        observed = any(state.is_sampled or state.deferred_error for state in registry.rows)
+        observed = any(state.is_sampled or state.spoiled for state in registry.rows)
         if observed and has_overflowed(registry.parameters()):
             registry.discard_samples()
 
@@ -181,11 +182,6 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         if misplaced := sorted(group.keys() & set(OPTION_NAMES) - self.defaults.keys()):
             raise ArgumentError(f"{misplaced[0]} applies to the whole optimizer, not to one group.")
 
-    def _admit_last_group(self) -> None:
-        if any(param.is_complex() for param in self.param_groups[-1]["params"]):
-            self.param_groups.pop()
-            raise ArgumentError("Complex parameters are not supported. Use torch.view_as_real.")
-
     def state_dict(self) -> dict[str, Any]:
         # As the first hook, so that the user's hooks see the whole checkpoint.
         with self.register_state_dict_post_hook(
@@ -204,6 +200,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         finishers = []
 
         def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+            given = self._in_torchs_layout(given)
             own = checkpoint.read_own_state(given, self._run)
             for_torch, load_base = self._check_base_state(given, is_plain=own is None)
             finishers.extend([load_base, lambda: checkpoint.restore(own, self._run)])
@@ -219,6 +216,9 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             self.register_load_state_dict_post_hook(finish, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def _in_torchs_layout(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        return state_dict
 
     def _check_base_state(
         self, state_dict: dict[str, Any], is_plain: bool

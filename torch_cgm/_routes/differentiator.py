@@ -14,7 +14,7 @@ from torch import Tensor
 from .._autodiff.gradients import Gradients
 from .._autodiff.graph import Graph, silence_masked_rows
 from .._core.errors import CGMError, CGMWarning, ConstraintError
-from .._core.parameters import Parameters
+from .._core.parameters import Parameters, size_of
 from .._measure.samples import Sample
 
 # A dense step with more rows than this, or more multiplications in its Gram matrix, takes seconds.
@@ -70,7 +70,7 @@ class Differentiator:
         self.checked = True
         others = (index for gradients in earlier if gradients for index in gradients.support)
         support = tuple(sorted({*support, *others}))
-        self.width = sum(params.tensors[index].numel() for index in support)
+        self.width = sum(size_of(params.tensors[index]) for index in support)
         return Traced(sample, graph, support)
 
     def _check_layout(self, graph: Graph, support: list[int], sample: Sample) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraint.bounds import Shapes
+from .._constraint.bounds import BoundsByIndex, digest_of
 from .._constraint.settings import Settings
 from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, place_of
 from .._core.devices import relocated
@@ -34,6 +34,8 @@ _CONFIDENCE_COLUMNS = ("peak_noise", "correction", "error_root", "spans")
 
 
 class IndexedState(RowState):
+    bounds: BoundsByIndex
+
     def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         assert settings.rows is not None
         self.count = settings.rows
@@ -45,13 +47,17 @@ class IndexedState(RowState):
         self._batch = self.count
         """How many examples the last step measured."""
         super().__init__(name, fn, settings)
+        self.bounds = BoundsByIndex(name, self.count)
 
     def discard(self) -> None:
         super().discard()
         self._in_hand, self._new_batch = self._kept, 0
 
     def watch_bounds(self) -> None:
-        self.bounds.watch(self._in_hand)
+        self._bounds_in_hand = self.bounds.at(self._in_hand)
+
+    def facts(self, shape: tuple[int, ...]) -> list[object]:
+        return [self.name, *self.settings]
 
     def relocate(self, params: Parameters) -> None:
         super().relocate(params)
@@ -60,23 +66,16 @@ class IndexedState(RowState):
             for each in (self._table, self._kept, self._in_hand)
         )
 
-    def shapes(self, params: Parameters) -> Shapes:
-        return [(self.count,)]
-
-    def _all_limits(self, place: Place) -> tuple[Tensor, Tensor]:
-        """Views, so that a single bound takes no memory."""
-        key = place, self.bounds.version()
-        if self._limits is None or self._limits[0] != key:
-            lower, upper = (
-                moved(b, place).expand(self.count) for b in self.bounds.checked([(self.count,)])
-            )
-            self._limits = key, lower, upper
-        return self._limits[1], self._limits[2]
-
     def limits(self, shape: tuple[int, ...], place: Place) -> tuple[Array, Array]:
+        return self._placed(self._bounds_in_hand, len(self._in_hand), place)
+
+    def _placed(self, bounds: tuple[Tensor, Tensor], count: int, place: Place) -> Any:
+        """Rounded as the table's values are, so that a row can rest on its bound."""
         assert self._table is not None
-        lower, upper = self._all_limits(place_of(self._table))
-        return moved(lower[self._in_hand], place), moved(upper[self._in_hand], place)
+        rounded = (bound.to(self._table.dtype) for bound in bounds)
+        if place is None:
+            return tuple(np.broadcast_to(moved(bound, None), count) for bound in rounded)
+        return tuple(moved(bound, place).expand(count) for bound in rounded)
 
     def observation(self, given: Given, params: Parameters) -> Observation:
         observation = check_observation(self.name, given)
@@ -93,6 +92,9 @@ class IndexedState(RowState):
         index, in_hand = self._index.to(params.device), self._in_hand.to(params.device)
         batch = params.ranks.joined(index).unique()
         in_hand = torch.cat([in_hand, batch[~torch.isin(batch, in_hand)]])
+        with params.ranks.together(f"reading the bounds of constraint {self.name!r}") as facts:
+            self._bounds_in_hand = self.bounds.at(in_hand)
+            facts += [digest_of(*self._bounds_in_hand)] if params.ranks.size > 1 else []
         order = in_hand.argsort()
         places = order[torch.searchsorted(in_hand[order], index)]
         self._in_hand, self._new_batch = in_hand, self._new_batch + len(batch)
@@ -194,9 +196,9 @@ class IndexedState(RowState):
     def shown(self) -> tuple[tuple[int, ...], Report, Array] | None:
         if self.history is None or self._table is None:
             return None
-        self.bounds.watch()
         columns = dict(zip(self._columns, self._table.T))
-        value, (lower, upper) = columns["value"], self._all_limits(place_of(self._table))
+        value = columns["value"]
+        lower, upper = self._placed(self.bounds.at(None), self.count, place_of(value))
         slack = torch.minimum(upper - value, value - lower).abs()
         return (
             (self.count,),

@@ -14,12 +14,13 @@ from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState, Reading, Summary
 from .._core.arrays import Array, Place, excess, moved, namespace, place_of, some, without_nan
 from .._core.devices import relocated
-from .._core.errors import ArgumentError, CGMWarning, ConstraintError, NonFiniteError
+from .._core.errors import ArgumentError, CGMWarning, ConstraintError
 from .._core.options import Options
 from .._core.parameters import Parameters
 from .._estimate.filter import Estimate
 from .._estimate.margins import aims, with_error
 from .._measure.samples import Given, Observation, Sample, SampleMean, check_observation
+from .._measure.spoiled import Spoiled
 from .._measure.terms import Term, new_term, tally
 from .._routes.choice import DENSE, FREE, STORED, Load, choose, given_route
 from .._routes.dense_rows import DenseRows
@@ -55,9 +56,7 @@ class RowState(ConstraintState):
     def discard(self) -> None:
         """Forget all that belongs to the step in hand."""
         self.forget_samples()
-        self.deferred_error: NonFiniteError | None = None
-        self.error_age = 0
-        """Calls of `zero_grad` since that error."""
+        self.spoiled: Spoiled | None = None
         self.trial: Trial | None = None
         self.forced: Array = None
         """Rows to treat as active whatever the rule says."""
@@ -112,7 +111,13 @@ class RowState(ConstraintState):
                 f"Constraint {self.name!r} takes no index. Add it with rows=, the number of "
                 "examples."
             )
-        return check_observation(self.name, given)
+        observation = check_observation(self.name, given)
+        self.watch_bounds()
+        return observation
+
+    def facts(self, shape: tuple[int, ...]) -> list[object]:
+        """What must be equal on all ranks for them to choose the same rows."""
+        return [self.name, shape, self.bounds.digest(), *self.settings]
 
     def aligned(self, observation: Observation, params: Parameters) -> Observation:
         """The observation with one entry for each of the rows in hand."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._autodiff.gradients import Gradients
 from .._core.arrays import Place, all_moved, moved
 from .._core.distributed import gather_whole, local_part
-from .._core.parameters import Layout, Parameters
+from .._core.parameters import Layout, Parameters, size_of
 from .._estimate.filter import Estimate
 from .._estimate.multipliers import Multipliers
 from .._estimate.trust import Trust
@@ -113,7 +113,7 @@ def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
     return {
         "rows": gradients.rows.tolist(),
         "support": list(gradients.support),
-        "sizes": [params.tensors[index].numel() for index in gradients.support],
+        "sizes": [size_of(params.tensors[index]) for index in gradients.support],
         "matrix": matrix,
         "mass": gradients.mass.tolist(),
     }

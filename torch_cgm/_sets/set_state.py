@@ -51,6 +51,11 @@ class SetState(ConstraintState):
                 f"Constraint {name!r} names a tensor that is not one of this optimizer's "
                 "parameters. Pass the parameters themselves, not views or copies."
             )
+        if any(tensor.is_complex() for tensor in tensors):
+            raise ArgumentError(
+                f"Constraint {name!r} is a set on a complex parameter, whose entries have no "
+                "order. Use a closure on its .abs(), .real or .imag."
+            )
         # Positions, not tensors, because Accelerate may swap the parameters.
         self.indices = list(dict.fromkeys(index_of[id(tensor)] for tensor in tensors))
         self.outcome: Outcome | None = None

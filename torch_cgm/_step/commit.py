@@ -134,6 +134,7 @@ def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> No
         work.place(destination(point, touched))
     else:
         add_all_(work.parameters, list(work.step.of.values()))
+    base.follow(work)
     for state, outcome in update.outcomes.items():
         state.commit(outcome, params)
     if touched.held.of_sets is not None and update.set_force is not None:

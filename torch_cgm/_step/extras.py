@@ -77,7 +77,7 @@ def hold_set_force(
 def iterate(base: Base, params: Parameters) -> Field:
     """A copy of the parameters that have an average, or need one."""
     return {
-        index: params.local[index].to(working_dtype(param.dtype), copy=True)
+        index: params.local[index].to(working_dtype(params.local[index].dtype), copy=True)
         for index, param in enumerate(params.tensors)
         if params.can_move(index) or base.extras.get(param)
     }

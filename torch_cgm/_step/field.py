@@ -13,10 +13,11 @@ from torch import Tensor
 from .._base.base import Base
 from .._core.devices import Later, beside
 from .._core.errors import CGMError, NonFiniteError
-from .._core.internals.tensors import local, norms_of
+from .._core.internals.tensors import local_gradient, norms_of
 from .._core.parameters import Field, Parameters
 
 _WIDE = torch.float32, torch.float64
+_LAYOUTS = torch.strided, torch.sparse_coo
 
 
 class MeasuredField(NamedTuple):
@@ -43,7 +44,9 @@ def read_field(
 
 def has_overflowed(params: Parameters) -> bool:
     """Whether any `.grad` holds a NaN or an infinity, on any shard."""
-    parts = [_entries(local(param.grad)) for param in params.tensors if param.grad is not None]
+    parts = [
+        _entries(local_gradient(param.grad)) for param in params.tensors if param.grad is not None
+    ]
     if not parts:
         return False
     peaks = norms_of([part for part in parts if part.numel()] or [parts[0].new_zeros(1)], math.inf)
@@ -61,10 +64,13 @@ def _read(params: Parameters, base: Base, loss: object) -> MeasuredField:
         if (grad := param.grad) is None:
             continue
         group, part = params.groups[params.group_of[index]], grad
-        if part.dtype not in _WIDE or part.layout != torch.strided:
-            _check_kind(grad, params.describe(index))
-        if params.ranks.sharded:
-            part = local(grad)
+        if grad.layout not in _LAYOUTS:
+            raise CGMError(
+                f"The gradient of {params.describe(index)} is in a compressed sparse layout, which "
+                "is not supported. Use a dense or COO gradient, or another optimizer for it."
+            )
+        if params.local is not params.tensors:
+            part = local_gradient(grad)
         if part.dtype not in _WIDE:
             part = part.float()
         if group.get("maximize"):
@@ -91,15 +97,6 @@ def _read(params: Parameters, base: Base, loss: object) -> MeasuredField:
         return found
 
     return MeasuredField(field, squares)
-
-
-def _check_kind(grad: Tensor, owner: str) -> None:
-    if grad.layout not in (torch.strided, torch.sparse_coo) or grad.is_complex():
-        raise CGMError(
-            f"The gradient of {owner} is complex or in a compressed sparse layout, which is not "
-            "supported. Use real gradients (torch.view_as_real), dense or COO, or another "
-            "optimizer for this parameter."
-        )
 
 
 def _entries(part: Tensor) -> Tensor:

@@ -106,8 +106,8 @@ def _measure(
 ) -> tuple[dict[RowState, RowModel], dict[RowState, History], Forces, Field]:
     registry, models, resting, held = run.registry, {}, {}, {}
     for state in registry.rows:
-        if state.deferred_error is not None:
-            raise state.deferred_error
+        if state.spoiled:
+            raise state.spoiled.error
     for state in registry.rows:
         if state.is_resting:
             resting[state], own = state.rest(params, registry.uses_scaler)

@@ -61,8 +61,15 @@ def is_sharded(tensor: Tensor) -> bool:
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's part of a tensor, sharing its memory."""
-    return required(tensor, "_local_tensor", "Sharding") if is_sharded(tensor) else tensor
+    """This rank's part of a tensor, sharing its memory. A complex number becomes two real ones."""
+    if is_sharded(tensor):
+        tensor = required(tensor, "_local_tensor", "Sharding")
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def local_gradient(grad: Tensor) -> Tensor:
+    """The same for a gradient, which may be sparse or lazily conjugated, and so need a copy."""
+    return local(grad.to_dense().resolve_conj() if grad.is_complex() else grad)
 
 
 class AskedByScaler:
