@@ -3,7 +3,6 @@
 from ._checkpoint.migration import register_old_modules as _register_old_modules
 from ._constraint.closures import ball, smooth_max
 from ._constraint.handle import Constraint
-from ._constraint.sets import Box, Simplex
 from ._core.errors import (
     CGMError,
     CGMWarning,
@@ -21,6 +20,8 @@ from ._optimizer.theorems import (
     strongly_convex_settings,
     strongly_monotone_settings,
 )
+from ._sets.box import Box
+from ._sets.simplex import Simplex
 
 __version__ = "0.3.0.dev0"
 

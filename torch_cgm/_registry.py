@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from ._base.base import Base
 from ._constraint.bounds import Bound
 from ._constraint.handle import Constraint
-from ._constraint.sets import Box, Simplex
 from ._constraint.settings import Settings, checked_settings
 from ._constraint.state import ConstraintState
 from ._core import constants
@@ -24,14 +24,14 @@ from ._measure.samples import Given, Sample, check_observation, read_samples
 from ._measure.spoiled import Spoiled
 from ._measure.terms import plain_zero
 from ._routes.pending import Context
-from ._rows.indexed import IndexedState
+from ._rows.adding import checked_row_state
 from ._rows.row_state import RowState
-from ._sets.set_state import BoxState, SetState, SimplexState
+from ._sets.set_state import ParameterSet, SetState, new_set_state
 
 
 class Registry:
-    def __init__(self, optimizer: torch.optim.Optimizer, options: Options) -> None:
-        self.optimizer, self.options = optimizer, options
+    def __init__(self, optimizer: torch.optim.Optimizer, options: Options, base: Base) -> None:
+        self.optimizer, self.options, self._base = optimizer, options, base
         self.states: dict[str, ConstraintState] = {}
         self.handles: dict[str, Constraint] = {}
         self.removed: WeakKeyDictionary[Constraint, ConstraintState] = WeakKeyDictionary()
@@ -43,7 +43,8 @@ class Registry:
         options = self.options
         params = Parameters(self.optimizer.param_groups, options.process_group, options.distributed)
         if self._home != (home := (params.device, params.dtype)):
-            for state in self.states.values():
+            self._base.relocate(params)
+            for state in self.rows:
                 state.relocate(params)
             self._home = home
         return params
@@ -58,16 +59,15 @@ class Registry:
 
     def add(
         self,
-        fn: Callable[[], Tensor] | Box | Simplex | None,
+        fn: Callable[[], Tensor] | ParameterSet | None,
         bounds: tuple[Bound, Bound, Bound],
         name: str | None,
         settings: Settings,
     ) -> Constraint:
         name = self._check_name(name, fn)
         settings = checked_settings(name, settings)
-        lower, upper, equals = bounds
         state: ConstraintState
-        if isinstance(fn, Box | Simplex):
+        if isinstance(fn, ParameterSet):
             if settings != Settings() or any(bound is not None for bound in bounds):
                 raise ArgumentError(
                     f"Constraint {name!r} is a {type(fn).__name__}, which is exact and holds its "
@@ -75,31 +75,7 @@ class Registry:
                 )
             state = self._new_set(name, fn)
         elif fn is None or callable(fn):
-            approximate = settings.smoothing or settings.refresh > 1 or settings.rows
-            if self.options.adaptive and (approximate or settings.jacobian == "free"):
-                raise ArgumentError(
-                    f'Constraint {name!r} has smoothing, refresh, rows or jacobian="free", but '
-                    "adaptive=True needs exact values and gradients. Drop one or the other."
-                )
-            if settings.rows and fn is not None:
-                raise ArgumentError(
-                    f"Constraint {name!r} has rows=, so batches report it by observe(values, "
-                    "index=ids). Drop the closure."
-                )
-            if equals is not None and (lower is not None or upper is not None):
-                raise ArgumentError(
-                    f"Constraint {name!r} takes equals, or lower and upper; not both."
-                )
-            if equals is not None and settings.confidence:
-                raise ArgumentError(
-                    f"Constraint {name!r} is an equality, which has no inside to aim for. Drop "
-                    "confidence, or give it lower and upper."
-                )
-            if equals is not None:
-                lower = upper = equals
-            state = new_row_state(name, fn, settings)
-            upper = 0.0 if lower is None and upper is None else upper
-            state.bounds.assign(lower, upper, [])
+            state = checked_row_state(name, fn, bounds, settings, self.options)
         else:
             raise ArgumentTypeError(
                 f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
@@ -252,7 +228,7 @@ class Registry:
 
     def _check_name(self, name: Any, fn: object) -> str:
         if name is None:
-            stem = type(fn).__name__.lower() if isinstance(fn, Box | Simplex) else "constraint"
+            stem = type(fn).__name__.lower() if isinstance(fn, ParameterSet) else "constraint"
             names = (f"{stem}_{number}" for number in itertools.count())
             return next(name for name in names if name not in self.states)
         if not isinstance(name, str):
@@ -264,12 +240,8 @@ class Registry:
             )
         return name
 
-    def _new_set(self, name: str, spec: Box | Simplex) -> SetState:
-        new: SetState
-        if isinstance(spec, Box):
-            new = BoxState(name, self.parameters(), spec)
-        else:
-            new = SimplexState(name, self.parameters(), spec)
+    def _new_set(self, name: str, spec: ParameterSet) -> SetState:
+        new = new_set_state(name, self.parameters(), spec)
         for other in self.sets:
             if shared := set(other.indices) & set(new.indices):
                 raise ArgumentError(
@@ -278,7 +250,3 @@ class Registry:
                     "Simplex. Merge the boxes, or write one of the two as a closure."
                 )
         return new
-
-
-def new_row_state(name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> RowState:
-    return (IndexedState if settings.rows else RowState)(name, fn, settings)

@@ -120,11 +120,7 @@ def manuals_recipe(parent, bound):
     ("parent", "options"),
     [
         (Trainer, {}),
-        # Its final weights are the whole run's mean, which must outweigh the start.
-        (
-            Trainer,
-            {"optim": "schedule_free_adamw", "lr_scheduler_type": "constant", "max_steps": 150},
-        ),
+        (Trainer, {"optim": "schedule_free_adamw"}),
         (SFTTrainer, {}),
     ],
     ids=["Trainer", "schedule-free", "SFTTrainer"],

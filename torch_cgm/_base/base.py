@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.parameters import Field, Group, Parameters, State, Workspace
+from .._core.devices import relocated
+from .._core.parameters import Field, Group, Parameters, State, Workspace, working_dtype
 from .metric import Sizes
 
 Undo = Callable[[], None]
@@ -53,6 +54,13 @@ class Base(ABC):
     @abstractmethod
     def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
         """Create these parameters' state. Gradients and learning rates are zero."""
+
+    def relocate(self, params: Parameters) -> None:
+        """Move the method's per-parameter tensors after a model that has moved."""
+        for param in params.tensors:
+            state = self.extras.get(param, {})
+            for name, value in state.items():
+                state[name] = relocated(value, param.device, working_dtype(param.dtype))
 
     def follow(self, work: Workspace) -> None:  # noqa: B027
         """Note that the workspace's parameters have moved by Δ, in place of u."""

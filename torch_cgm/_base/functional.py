@@ -15,7 +15,7 @@ from .._core.errors import ArgumentError
 from .._core.internals.tensors import fused_adam_, local
 from .._core.options import check_number
 from .._core.parameters import Field, Group, Parameters, State, Workspace, working_dtype
-from . import metric
+from . import diagonals, metric
 from .base import Base, Undo, snapshot_of
 from .metric import Sizes
 
@@ -167,4 +167,4 @@ class BuiltinAdamW(Builtin):
     def write_metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
     ) -> Sizes:
-        return metric.write_diagonal(metric.adam, self.state, lrs, work, least_root)
+        return metric.write_diagonal(diagonals.adam, self.state, lrs, work, least_root)

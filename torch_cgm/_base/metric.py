@@ -12,7 +12,8 @@ from torch import Tensor
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.internals.tensors import add_all_, copy_all_, local, multiply_all_
-from .._core.parameters import Group, State, Workspace, size_of
+from .._core.parameters import Workspace, size_of
+from .diagonals import ReadDiagonal
 
 
 class StepScale(NamedTuple):
@@ -28,62 +29,6 @@ class StepScale(NamedTuple):
 
 Sizes = Callable[[], StepScale]
 """Called after the QP's products are read, it costs no read of its own."""
-
-
-class Diagonal(NamedTuple):
-    """One parameter's metric, size / (√(square / correction) + eps)."""
-
-    size: float
-    square: Tensor | None
-    eps: float
-    correction: float = 1.0
-
-
-ReadDiagonal = Callable[[Tensor, State, Group, float], Diagonal]
-
-
-def adam(param: Tensor, state: State, group: Group, lr: float) -> Diagonal:
-    square = state.get("max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq")
-    correction = 1 - float(group["betas"][1]) ** float(state.get("step") or math.inf)
-    return Diagonal(lr, square, group["eps"], correction)
-
-
-def adamax(param: Tensor, state: State, group: Group, lr: float) -> Diagonal:
-    # Its running maximum has eps inside.
-    root = state.get("exp_inf")
-    return Diagonal(lr, None if root is None else (root - group["eps"]).square(), group["eps"])
-
-
-def adagrad(param: Tensor, state: State, group: Group, lr: float) -> Diagonal:
-    steps = max(float(state.get("step", 1)), 1)
-    return Diagonal(lr / (1 + (steps - 1) * group["lr_decay"]), state.get("sum"), group["eps"])
-
-
-def rmsprop(param: Tensor, state: State, group: Group, lr: float) -> Diagonal:
-    square = state.get("square_avg")
-    if square is not None and group["centered"]:
-        square = (square - state["grad_avg"].square()).clamp_(min=0)
-    return Diagonal(lr / (1 - group["momentum"]), square, group["eps"])
-
-
-def adafactor(param: Tensor, state: State, group: Group, lr: float) -> Diagonal:
-    floor, least_size = group["eps"]
-    floor = torch.finfo(param.dtype).eps if floor is None else floor
-    square = state.get("variance")
-    if (rows := state.get("row_var")) is not None:
-        square = rows @ state["col_var"] / rows.mean(dim=-2, keepdim=True).clamp(min=floor)
-    size = max(least_size, float(param.norm()) / math.sqrt(max(param.numel(), 1)))
-    return Diagonal(size * min(lr, max(float(state.get("step", 1)), 1) ** -0.5), square, floor)
-
-
-DIAGONALS: dict[str, ReadDiagonal] = {
-    **dict.fromkeys(["Adam", "AdamW", "NAdam", "RAdam", "SparseAdam"], adam),
-    "Adamax": adamax,
-    "Adagrad": adagrad,
-    "RMSprop": rmsprop,
-    "Adafactor": adafactor,
-}
-"""By the name of the class in `torch.optim`."""
 
 
 def write_diagonal(

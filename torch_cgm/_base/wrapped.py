@@ -17,6 +17,7 @@ from .._core.internals.tensors import copy_all_, local
 from .._core.parameters import Field, Flat, Parameters, State, Workspace
 from . import metric
 from .base import Base, Undo, snapshot_of
+from .diagonals import DIAGONALS
 from .metric import Sizes
 from .own_iterate import Habits, habits_of, share_of_step
 from .response import write_measured
@@ -32,11 +33,9 @@ class Wrapped(Base):
         # An optimizer sets up a parameter's state when it finds it empty, so extras lie apart.
         self._extras: dict[Tensor, State] = defaultdict(dict)
         self._peak_step = 0.0
-        stock = (
-            c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torch.optim.")
-        )
-        self._family = next(stock)
-        self.has_exact_metric = self._family in (*metric.DIAGONALS, "SGD")
+        names = (f"{c.__module__.split('.')[0]}.{c.__name__}" for c in type(optimizer).__mro__)
+        self._family = next((name for name in names if name in (*DIAGONALS, "torch.SGD")), "")
+        self.has_exact_metric = bool(self._family)
         self._habits = Habits() if type(optimizer).__module__.startswith("torch.optim.") else None
         self._uncorrected: tuple[Tensor, list[float]] | None = None
         """x + u, and each group's weight sum before the step, if the optimizer has copies."""
@@ -119,14 +118,14 @@ class Wrapped(Base):
         # An unknown optimizer may also keep the gradient that it is given.
         if params.ranks.sharded or not (self.has_exact_metric and is_alike):
             part = laid_out_like(param, part)
-        return part.to_sparse(1) if self._family == "SparseAdam" else part
+        return part.to_sparse(1) if self._family == "torch.SparseAdam" else part
 
     def write_metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
     ) -> Sizes:
-        if self._family == "SGD":
+        if self._family == "torch.SGD":
             return metric.write_sgd(lrs, work)
-        if read := metric.DIAGONALS.get(self._family):
+        if read := DIAGONALS.get(self._family):
             return metric.write_diagonal(read, self.state, lrs, work, least_root)
         sizes = write_measured(self._peak_step, gradient, lrs, work)
 

@@ -7,15 +7,14 @@ import inspect
 from typing import Any
 
 from .._constraint.handle import Constraint
-from .._constraint.sets import Box, Simplex
 from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState
 from .._core.errors import CGMError
 from .._core.options import Options
 from .._core.parameters import Parameters
-from .._registry import new_row_state
+from .._rows.adding import new_row_state
 from .._rows.row_state import RowState
-from .._sets.set_state import BoxState, Outcome, SetState, SimplexState
+from .._sets.set_state import Outcome, SetState, rebuilt_set_state
 from .._step.progress import Run
 from .migration import PICKLE_KEY as KEY
 from .migration import upgrade
@@ -82,7 +81,5 @@ def _new_state(
         return new_row_state(
             name, objects["fn"], Settings(*map(saved.__getitem__, Settings._fields))
         )
-    tensors = [params.tensors[index] for index in saved["parameters"]]
-    if saved["kind"] == "box":
-        return BoxState(name, params, Box(tensors, objects["lower"], objects["upper"]))
-    return SimplexState(name, params, Simplex(tensors, saved["dim"], saved["total"]))
+    bounds = {side: objects[side] for side in ("lower", "upper")}
+    return rebuilt_set_state(name, params, saved | bounds)

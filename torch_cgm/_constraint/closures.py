@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.errors import ArgumentError
 from .._core.options import check_number
-from .sets import tensor_list
+from .._core.parameters import tensor_list
 
 Closure = Callable[[], Tensor]
 

@@ -53,9 +53,6 @@ class ConstraintState(ABC):
         """Call this before a measurement or a step."""
         self.bounds.watch()
 
-    def relocate(self, params: Parameters) -> None:  # noqa: B027
-        """Follow the parameters to another device or dtype."""
-
     def set_bounds(self, lower: Bound, upper: Bound, params: Parameters) -> None:
         self.bounds.assign(lower, upper, self.shapes(params))
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .distributed import Ranks, sharding
-from .errors import CGMError
+from .errors import ArgumentError, ArgumentTypeError, CGMError
 from .internals.tensors import add_all_, copy_all_, local
 
 Group = dict[str, Any]
@@ -180,3 +180,14 @@ class Workspace:
         copy_all_(self.parameters, list(self.layout.views(position).values()))
         # Inside one autocast region the next forward pass would reuse casts of the old weights.
         torch.clear_autocast_cache()
+
+
+def tensor_list(owner: str, params: Tensor | Iterable[Tensor]) -> list[Tensor]:
+    found = (
+        [params] if isinstance(params, Tensor) or not isinstance(params, Iterable) else [*params]
+    )
+    if not found:
+        raise ArgumentError(f"{owner} got no parameters. A generator may have been used up.")
+    if not all(isinstance(param, Tensor) for param in found):
+        raise ArgumentTypeError(f"{owner} takes a tensor or an iterable of tensors.")
+    return found

@@ -17,18 +17,18 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._base import extras
 from .._core.arrays import excess
 from .._core.devices import widened
 from .._core.errors import NonFiniteError, SolverError
 from .._core.parameters import Field
 from .._rows.row_state import RowState
-from .._step import extras
-from .._step.commit import commit, undone
+from .._step.commit import commit
 from .._step.field import MeasuredField
 from .._step.linearisation import Linearisation, Touched, linearise
 from .._step.progress import Run
 from .._step.step import Move, solve_step
-from .probe import Closure, Probe, evaluate, probe
+from .probe import Closure, Probe, evaluate, probe, undone
 from .secants import Secants
 
 # Lengths relative to the trial step: the change in the field, and the error of a linearised row.

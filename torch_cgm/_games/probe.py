@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from .._base.base import Base
 from .._core.errors import NonFiniteError
-from .._core.parameters import Field
+from .._core.parameters import Field, Parameters
 from .._routes.pending import Trial
 from .._rows.row_state import RowState
 from .._step.field import MeasuredField, read_field
@@ -27,6 +28,16 @@ class Probe(NamedTuple):
 
     field: Field
     values: dict[RowState, ndarray]
+
+
+@contextmanager
+def undone(base: Base, params: Parameters) -> Iterator[None]:
+    """For a step that only looks ahead, where all parameters are in the workspace."""
+    undo = base.snapshot(params)
+    try:
+        yield
+    finally:
+        undo()
 
 
 @contextmanager

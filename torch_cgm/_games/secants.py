@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.extras import SECANT_PAIRS as PAIRS
 from .._core.devices import widened
 from .._core.distributed import Ranks
-from .._step.extras import SECANT_PAIRS as PAIRS
 
 # An older pair must bring this share of a new direction, or it would only bring stale curvature.
 _NOVELTY = 1e-3

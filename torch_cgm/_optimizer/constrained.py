@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base import extras
 from .._base.wrapped import Wrapped
 from .._checkpoint import pickling
 from .._checkpoint.state_dict import KEY, checked_states
 from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning, CheckpointError
 from .._core.options import OPTION_NAMES, Options
-from .._step import extras
 from .optimizer import ConstrainedOptimizer
 
 # Beside the base optimizer's entries in a checkpoint, some of which have the same names.

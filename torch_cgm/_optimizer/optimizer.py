@@ -16,28 +16,28 @@ from .._checkpoint import migration, pickling
 from .._checkpoint import state_dict as checkpoint
 from .._constraint.bounds import Bound
 from .._constraint.handle import Constraint
-from .._constraint.sets import Box, Simplex
+from .._constraint.settings import Settings
 from .._core.distributed import is_running
 from .._core.errors import ArgumentError, CGMError
 from .._core.internals import fsdp
 from .._core.internals.tensors import AskedByScaler, not_compiled
 from .._core.options import OPTION_NAMES, Options
 from .._core.parameters import Group
-from .._games.methods import advance
 from .._games.probe import Closure
 from .._qp.backends import import_qpth
 from .._registry import Registry
-from .._routes.choice import Settings
+from .._sets.set_state import ParameterSet
 from .._step.field import has_overflowed
 from .._step.progress import Progress, Run
-from .metrics import collect_metrics
+from .advance import advance
+from .figures import collect_metrics
 
 
 class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
     """The base class of `CGM`, `CGMAdam` and `Constrained`."""
 
     def _start(self, base: Base, options: Options) -> None:
-        self._run = Run(Registry(self, options), base, Progress(0.0))
+        self._run = Run(Registry(self, options, base), base, Progress(0.0))
 
     def _check_has_parameters(self) -> None:
         if not any(group["params"] for group in self.param_groups):
@@ -51,7 +51,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
 
     def add_constraint(
         self,
-        fn: Callable[[], Tensor] | Box | Simplex | None = None,
+        fn: Callable[[], Tensor] | ParameterSet | None = None,
         *,
         lower: Bound = None,
         upper: Bound = None,
@@ -67,7 +67,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
 
         Args:
             fn: a closure that returns a tensor, each element of which is a row; or a `Box` or a
-                `Simplex`. With None, the training loop calls the handle's `observe`.
+                `Simplex`. With None, the training loop calls the handle's `term` or `observe`.
             lower, upper, equals: numbers or tensors that broadcast to the rows, and may be
                 infinite. With none given, the constraint is `fn() <= 0`.
             name: the key in `constraints`, `metrics()` and checkpoints.

@@ -1,20 +1,18 @@
-"""The whole QP: choose the route, and find the multipliers."""
+"""The QP over general rows: reduce it to a small one, and find the multipliers."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core import constants
 from .._core.arrays import some
 from . import dense
 from .jacobian import Jacobian
-from .joint import JointProblem
-from .sets import Budget, Interval
 
 # Eigenvalues up to this are the rounding error of a unit Gram matrix summed in float32.
 _ROUNDED_NOISE = 1e-5
@@ -55,7 +53,8 @@ class Problem(NamedTuple):
     products: Products
     held: ndarray
     bounds: Range
-    sets: Sequence[Interval | Budget]
+    sets: Sequence[Any]
+    """Only the solver in `_sets` reads these."""
     guess: ndarray
     settings: dense.Settings
     rounding: float
@@ -92,11 +91,7 @@ def products(base_step: Tensor, metric: Tensor, jacobian: Jacobian) -> Products:
 
 def solve(problem: Problem, ridge: ndarray) -> Solution:
     """A `ridge` on the unit Gram matrix lets rows give way, and draws λ towards λ̄."""
-    (lengths, drift, *_), held, (lower, upper) = problem.products, problem.held, problem.bounds
-    if problem.sets and len(held):
-        # A row that a set implies disagrees with it by rounding error. This leaves it room.
-        lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
-        return _solve_jointly(problem, lower, upper, ridge)
+    drift, held, (lower, upper) = problem.products.drift, problem.held, problem.bounds
     factor = _softened(problem.products, ridge)
     free_drift = drift + factor @ (held @ factor)
     return Solution(*dense.solve(factor, lower - free_drift, upper - free_drift, problem.settings))
@@ -115,35 +110,15 @@ def _softened(products: Products, ridge: ndarray) -> ndarray:
     return np.hstack([products.factor, np.diag(np.sqrt(ridge) * products.lengths)])
 
 
-def _solve_jointly(problem: Problem, lower: ndarray, upper: ndarray, ridge: ndarray) -> Solution:
-    step, metric, jacobian, sets = problem.base_step, problem.metric, problem.jacobian, problem.sets
-    if jacobian.belongs_on_host(step):
-        pairs = [tensor for limit in sets for tensor in limit.tensors()]
-        jacobian, (step, metric, *pairs) = jacobian.with_on_host(step, metric, *pairs)
-        sets = [limit.over(*pairs[2 * n : 2 * n + 2]) for n, limit in enumerate(sets)]
-    given = step, metric, jacobian, problem.products.lengths, problem.held, sets, problem.settings
-    point, shortfall = JointProblem(*given).solve(lower, upper, problem.guess, ridge)
-    for limit, solved in zip(problem.sets, sets):
-        if isinstance(limit, Budget) and isinstance(solved, Budget):
-            limit.shift = solved.shift
-    return Solution(point.multipliers, shortfall, point.step.to(problem.base_step))
-
-
 def solve_roughly(problem: Problem) -> Solution:
     """One proximal gradient step on the dual, from λ̄. It needs no solver, and cannot overshoot."""
     (lengths, drift, *_), held = problem.products, problem.held
     curvature = len(held) * np.where(lengths > 0, lengths * lengths, 1.0)
-    if problem.sets:
-        drift = problem.jacobian.times(_projected(problem.base_step.clone(), problem))
     multipliers = dense.excess(drift + curvature * held, *problem.bounds) / curvature
-    if not problem.sets:
-        return Solution(multipliers, 0 * held, None, True)
-    force = problem.jacobian.combine(multipliers - held, torch.empty_like(problem.base_step))
-    step = _projected(problem.base_step - problem.metric * force, problem)
-    return Solution(multipliers, 0 * held, step, True)
+    return Solution(multipliers, 0 * held, None, True)
 
 
-def _projected(step: Tensor, problem: Problem) -> Tensor:
-    for limit in problem.sets:
-        limit.project_(step, problem.metric)
-    return step
+def share_within(radius: float, length: float) -> float:
+    """How much of a correction of this length to take."""
+    longest = constants.CORRECTION_LIMIT * radius
+    return longest / length if length > longest else 1.0

@@ -26,6 +26,7 @@ from .._measure.samples import Given, Observation, Sample, SampleMean, check_obs
 from .._routes.history import History, Report
 from .._routes.pending import Pending
 from .._warnings.complaints import Watch
+from .readings import Shown
 from .row_state import RowState
 
 _EXACT_COLUMNS = ("value", "mass", "age", "solved", "held", "idle", "scale")
@@ -193,14 +194,14 @@ class IndexedState(RowState):
         self._kept = self._in_hand[torch.as_tensor(stored, dtype=torch.long, device="cpu")]
         super().commit(_only(history, stored, keeps_rows))
 
-    def shown(self) -> tuple[tuple[int, ...], Report, Array] | None:
+    def shown(self) -> Shown | None:
         if self.history is None or self._table is None:
             return None
         columns = dict(zip(self._columns, self._table.T))
         value = columns["value"]
         lower, upper = self._placed(self.bounds.at(None), self.count, place_of(value))
         slack = torch.minimum(upper - value, value - lower).abs()
-        return (
+        return Shown(
             (self.count,),
             Report(value, excess(value, lower, upper).nan_to_num(), slack),
             columns["solved"],

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._constraint.bounds import Shapes
 from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState, Reading, Summary
-from .._core.arrays import Array, Place, excess, moved, namespace, place_of, some, without_nan
+from .._core.arrays import Array, Place, moved, place_of, some
 from .._core.devices import relocated
 from .._core.errors import ArgumentError, CGMWarning, ConstraintError
 from .._core.options import Options
@@ -26,13 +26,14 @@ from .._routes.choice import DENSE, FREE, STORED, Load, choose, given_route
 from .._routes.dense_rows import DenseRows
 from .._routes.differentiator import Differentiator
 from .._routes.free_rows import FreeRows
-from .._routes.history import History, Report, Rest
+from .._routes.history import History, Rest
 from .._routes.pending import Context, Pending, Trial
 from .._routes.route import Force, Route, RowModel, Solved
 from .._routes.stored_rows import StoredRows
 from .._warnings.complaints import Seen
 from . import resting
-from .saving import load_history, save_history
+from .readings import Shown, reported
+from .saving import differences, load_history, save_history
 
 # For so many steps running a row may conflict with others before the user is told.
 _PATIENCE = 20
@@ -278,7 +279,7 @@ class RowState(ConstraintState):
             return None
         history, carried = self._tallied(history, params, uses_scaler)
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
-        history = self._watched(self._reported(history, pending, lower, upper), options)
+        history = self._watched(reported(history, pending, lower, upper), options)
         active = self._active(history, history.estimate, options)
         rest = self.history and self.history.rest
         model = RowModel(history, route, lower, upper, active, carried, rest.steps if rest else 0)
@@ -324,16 +325,6 @@ class RowState(ConstraintState):
         """With no trust region each step is meant to be exact, so the first that is not is news."""
         lasted = model.history.conflicts + 1 >= _PATIENCE or options.restore_factor == math.inf
         return lasted and "unmet" not in self.warned
-
-    def _reported(
-        self, history: History, pending: Pending | None, lower: Array, upper: Array
-    ) -> History:
-        estimate, worst = history.estimate, history.sample_violation
-        missed = without_nan(excess(estimate.value, lower, upper))
-        if pending and self.smoothing and len(missed):
-            worst = float(without_nan(abs(excess(pending.samples.mean, lower, upper))).max())
-        report = Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
-        return history._replace(report=report, sample_violation=worst)
 
     def advanced(
         self, model: RowModel, solved: Solved | None, follow: float, options: Options
@@ -388,37 +379,20 @@ class RowState(ConstraintState):
         if not self.differentiator.checked:
             self.warn_once("shape", f"{change} since the checkpoint, so its rows start anew.")
 
-    def shown(self) -> tuple[tuple[int, ...], Report, Array] | None:
-        """The rows' shape, what they showed at the last step, and their multipliers."""
-        return self.history and (
-            self.history.shape,
-            self.history.report,
-            self.history.multipliers.solved,
-        )
+    def shown(self) -> Shown | None:
+        history = self.history
+        return history and Shown(history.shape, history.report, history.multipliers.solved)
 
     def reading(self, what: Reading, params: Parameters) -> Tensor | None:
-        if (shown := self.shown()) is None:
-            return None
-        shape, report, multiplier = shown
-        array = {"value": report.value, "violation": report.excess, "multiplier": multiplier}[what]
-        tensor = moved(array, (params.device, params.dtype)).view(shape)
-        return tensor.abs() if what == "violation" else tensor.clone()
+        return shown.reading(what, params) if (shown := self.shown()) else None
 
     def summary(self, params: Parameters) -> Summary | None:
-        if (shown := self.shown()) is None or self.history is None:
+        if not ((shown := self.shown()) and (history := self.history)):
             return None
-        shape, report, multiplier = shown
-        if not math.prod(shape):
+        if not math.prod(shown.shape):
             return Summary(0.0, 0.0, 0.0)
-        size = abs(multiplier)
-        return Summary(
-            violation=float(abs(report.excess).max()),
-            multiplier=float(multiplier[size.argmax()]),
-            complementarity=float(namespace(size).fmin(size, report.slack).max()),
-            value=float(report.value[0]) if len(size) == 1 else math.nan,
-            sample_violation=self.history.sample_violation if self.smoothing else math.nan,
-            margin=self._widest_margin(self.history) if self.history.confidence else math.nan,
-        )
+        margin = self._widest_margin(history) if history.confidence else math.nan
+        return shown.summary(history.sample_violation if self.smoothing else math.nan, margin)
 
     def _widest_margin(self, history: History) -> float:
         return float(history.margin(history.estimate, history.pace).max())
@@ -432,20 +406,8 @@ class RowState(ConstraintState):
         return super().save(params) | self.settings._asdict() | own
 
     def differences(self, saved: dict[str, Any]) -> list[str]:
-        if found := super().differences(saved):
-            return found
-        # A resumed run may choose its route and its confidence anew.
-        ours = {key: getattr(self.settings, key) for key in ("smoothing", "refresh", "rows")}
-        theirs = {key: saved[key] for key in ours}
-        if "auto" in (pair := (ours["smoothing"], theirs["smoothing"])) and all(pair):
-            del ours["smoothing"]
-        if self.history and saved["history"] and not self.settings.rows:
-            ours["shape"], theirs["shape"] = self.history.shape, tuple(saved["history"]["shape"])
-        return [
-            f"{self.name!r} has {key} {ours[key]} here and {theirs[key]} there"
-            for key in ours
-            if ours[key] != theirs[key]
-        ]
+        shape = None if self.settings.rows else self.history and self.history.shape
+        return super().differences(saved) or differences(self.name, self.settings, shape, saved)
 
     def load(self, saved: dict[str, Any], params: Parameters) -> None:
         super().load(saved, params)

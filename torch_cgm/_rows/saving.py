@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._autodiff.gradients import Gradients
+from .._constraint.settings import Settings
 from .._core.arrays import Place, all_moved, moved
 from .._core.distributed import gather_whole, local_part
 from .._core.parameters import Layout, Parameters, size_of
@@ -76,6 +77,23 @@ def saved_sizes(saved: dict[str, Any] | None) -> dict[int, int]:
         saved["gradients"] or saved["lag"] or (saved["cut"] or {}).get("gradient")
     )
     return dict(zip(gradients["support"], gradients["sizes"])) if gradients else {}
+
+
+def differences(
+    name: str, settings: Settings, shape: tuple[int, ...] | None, saved: dict[str, Any]
+) -> list[str]:
+    # A resumed run may choose its route and its confidence anew.
+    ours = {key: getattr(settings, key) for key in ("smoothing", "refresh", "rows")}
+    theirs = {key: saved[key] for key in ours}
+    if "auto" in (pair := (ours["smoothing"], theirs["smoothing"])) and all(pair):
+        del ours["smoothing"]
+    if shape is not None and saved["history"]:
+        ours["shape"], theirs["shape"] = shape, tuple(saved["history"]["shape"])
+    return [
+        f"{name!r} has {key} {ours[key]} here and {theirs[key]} there"
+        for key in ours
+        if ours[key] != theirs[key]
+    ]
 
 
 def _on_host(kind: Any, saved: dict[str, Any]) -> Any:

@@ -1,27 +1,34 @@
-"""A registered `Box` or `Simplex`: its closed-form part of the QP, and its readings."""
+"""What every kind of set has: the user's description of it, and its state in an optimizer."""
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import leaky_relu
 
 from .._constraint.bounds import Bound
-from .._constraint.sets import Box, Simplex
 from .._constraint.state import ConstraintState, Reading, Summary
-from .._core.distributed import local_part
 from .._core.errors import ArgumentError
-from .._core.parameters import Layout, Parameters
-from .._qp.sets import Budget, Interval, put, take
+from .._core.parameters import Layout, Parameters, tensor_list
+from .limit import take
+
+
+class ParameterSet:
+    """What the user passes to `add_constraint`."""
+
+    def __init__(self, params: Tensor | Iterable[Tensor]) -> None:
+        self.params = tensor_list(type(self).__name__, params)
 
 
 class SetRules(NamedTuple):
     """How a step treats set rows."""
 
     kappa: float
+    """The share of the way back that a parameter outside the set must go."""
     paper: bool
     """Only rows with g ≥ 0 count. Otherwise satisfied rows can be reached and not crossed."""
     pinned: bool
@@ -29,23 +36,28 @@ class SetRules(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A set's part in one step, flat and in the order its parameters were given."""
+    """What the handle shows of a step: a number for each of the set's rows, as flat vectors."""
 
     value: Tensor
     multiplier: Tensor
     lower: Tensor
     upper: Tensor
-    sum_error: list[Tensor]
-    sum_multiplier: list[Tensor]
+    sum_error: Sequence[Tensor] = ()
+    sum_multiplier: Sequence[Tensor] = ()
 
 
 class SetState(ConstraintState):
+    """A subclass is found by its `spec_class`, and in a pickle by its `kind`."""
+
+    spec_class: Any
+    arguments: tuple[str, ...] = ()
+    """The attributes of a spec that define it beside its parameters. Checkpoints hold them."""
     needs_own_metric = True
     """Whether the step rests on the solution only in the base optimizer's own, unfloored metric."""
 
-    def __init__(self, name: str, params: Parameters, tensors: list[Tensor]) -> None:
+    def __init__(self, name: str, params: Parameters, spec: ParameterSet) -> None:
         super().__init__(name)
-        index_of = params.index_of
+        index_of, tensors = params.index_of, spec.params
         if any(id(tensor) not in index_of for tensor in tensors):
             raise ArgumentError(
                 f"Constraint {name!r} names a tensor that is not one of this optimizer's "
@@ -58,8 +70,20 @@ class SetState(ConstraintState):
             )
         # Positions, not tensors, because Accelerate may swap the parameters.
         self.indices = list(dict.fromkeys(index_of[id(tensor)] for tensor in tensors))
+        self._definition = {"parameters": self.indices[:]}
+        self._definition |= {each: getattr(spec, each) for each in self.arguments}
         self.outcome: Outcome | None = None
         self._cached_summary: Summary | None = None
+
+    @classmethod
+    def spec_from(cls, tensors: list[Tensor], saved: dict[str, Any]) -> ParameterSet:
+        return cls.spec_class(tensors, **{each: saved[each] for each in cls.arguments})
+
+    def set_bounds(self, lower: Bound, upper: Bound, params: Parameters) -> None:
+        raise ArgumentError(
+            f"{self.spec_class.__name__} {self.name!r} has no bounds to set. Cap its entries with "
+            "a closure."
+        )
 
     def reading(self, what: Reading, params: Parameters) -> Tensor | None:
         if self.outcome is None:
@@ -67,17 +91,17 @@ class SetState(ConstraintState):
         flat = self._violation(self.outcome) if what == "violation" else getattr(self.outcome, what)
         return self._show(flat, params)
 
+    @abstractmethod
     def limits(
         self, params: Parameters, layout: Layout, position: Tensor, metric: Tensor, rules: SetRules
     ) -> list[Any]:
-        """This set's part of the step's QP."""
-        raise NotImplementedError
+        """Its `Limit`s on the step from `position`. The vectors are flat, as `layout` says."""
 
+    @abstractmethod
     def outcome_of(
         self, limits: list[Any], position: Tensor, step: Tensor, metric: Tensor, force: Tensor
     ) -> Outcome:
         """`force` is what the set's own rows add to the field."""
-        raise NotImplementedError
 
     def settle(self, layout: Layout, position: Tensor, target: Tensor) -> None:
         """Undo any rounding that took `target` out of the set."""
@@ -123,16 +147,13 @@ class SetState(ConstraintState):
         tensors = params.tensors
         return [tuple(tensors[index].shape) for index in self.indices]
 
-    def _definition(self) -> dict[str, Any]:
-        return {"parameters": list(self.indices)}
-
     def save(self, params: Parameters) -> dict[str, Any]:
-        return super().save(params) | self._definition()
+        return super().save(params) | self._definition
 
     def differences(self, saved: dict[str, Any]) -> list[str]:
         return super().differences(saved) or [
             f"{self.name!r} has {key} {ours} here and {saved[key]} there"
-            for key, ours in self._definition().items()
+            for key, ours in self._definition.items()
             if ours != saved[key]
         ]
 
@@ -141,154 +162,12 @@ class SetState(ConstraintState):
         self.outcome = self._cached_summary = None
 
 
-class BoxState(SetState):
-    kind, needs_own_metric = "box", False
-
-    def __init__(self, name: str, params: Parameters, box: Box) -> None:
-        super().__init__(name, params, box.params)
-        if box.lower is None and box.upper is None:
-            raise ArgumentError(f"Box {name!r} has no bounds. Give it lower, upper or both.")
-        self.set_bounds(box.lower, box.upper, params)
-        self._version: object = None
-
-    def limits(
-        self, params: Parameters, layout: Layout, position: Tensor, metric: Tensor, rules: SetRules
-    ) -> list[Interval]:
-        version = self.bounds.version(), params.dtype, params.device
-        if version != self._version:
-            bounds = self.bounds.checked(self.shapes(params))
-            self._low, self._high = (self._flatten(bound, params) for bound in bounds)
-            self._version = version
-        runs = layout.runs(self.indices)
-        here = take(position, runs)
-        rooms = []
-        for room in (here - self._low, self._high - here):
-            if rules.paper:
-                counted = (room <= 0) | (self._low == self._high)
-                room = torch.where(counted, rules.kappa * room, math.inf)
-            else:
-                room = leaky_relu(room, rules.kappa, inplace=True)
-            rooms.append(
-                room.masked_fill_(take(metric, runs) == 0, math.inf) if rules.pinned else room
-            )
-        return [Interval(runs, rooms[0].neg_(), rooms[1])]
-
-    def _flatten(self, bound: Tensor, params: Parameters) -> Tensor:
-        """The bound as each parameter's own dtype rounds it, so that resting on it is exact."""
-        owners = [params.tensors[index] for index in self.indices]
-        if bound.dim() == 0 and len({owner.dtype for owner in owners}) == 1:
-            return bound.to(owners[0].dtype).to(params.device, params.dtype)
-        whole = [bound.to(params.device, p.dtype).expand(p.shape).contiguous() for p in owners]
-        parts = [local_part(part, owner).flatten() for part, owner in zip(whole, owners)]
-        return torch.cat(parts).to(params.dtype)
-
-    def outcome_of(
-        self, limits: list[Interval], position: Tensor, step: Tensor, metric: Tensor, force: Tensor
-    ) -> Outcome:
-        (limit,) = limits
-        part = take(step, limit.runs)
-        inside = (part > limit.lower) & (part < limit.upper)
-        multiplier = take(force, limit.runs).masked_fill(inside, 0)
-        return Outcome(
-            take(position, limit.runs).clone(), multiplier, self._low, self._high, [], []
-        )
-
-    def settle(self, layout: Layout, position: Tensor, target: Tensor) -> None:
-        runs = layout.runs(self.indices)
-        here = take(position, runs)
-        put(
-            target,
-            runs,
-            take(target, runs).clamp(here.minimum(self._low), here.maximum(self._high)),
-        )
+def new_set_state(name: str, params: Parameters, spec: ParameterSet) -> SetState:
+    kind = next(each for each in SetState.__subclasses__() if isinstance(spec, each.spec_class))
+    return kind(name, params, spec)
 
 
-class SimplexState(SetState):
-    kind = "simplex"
-
-    def __init__(self, name: str, params: Parameters, simplex: Simplex) -> None:
-        super().__init__(name, params, simplex.params)
-        self._dim, self._total = simplex.dim, simplex.total
-        self.bounds.lower = 0.0
-
-    def set_bounds(self, lower: Bound, upper: Bound, params: Parameters) -> None:
-        raise ArgumentError(
-            f"Simplex {self.name!r} has no bounds to set. Cap its entries with a closure."
-        )
-
-    def sum_multiplier(self, params: Parameters) -> Tensor | None:
-        if self.outcome is None:
-            return None
-        flat = torch.cat([part.flatten() for part in self.outcome.sum_multiplier])
-        if self._dim is None:
-            return flat[0]
-        shape = list(self._show(self.outcome.value, params).shape)
-        if len(self.indices) == 1:
-            del shape[self._dim]
-            return flat.view(shape)
-        return flat
-
-    def limits(
-        self, params: Parameters, layout: Layout, position: Tensor, metric: Tensor, rules: SetRules
-    ) -> list[Budget]:
-        limits = []
-        for indices, shape in self._blocks(params):
-            runs = layout.runs(indices)
-            here = take(position, runs).view(shape)
-            missing = self._total - here.sum(1, keepdim=True)
-            total = rules.kappa * missing
-            if rules.paper:
-                floor = torch.where(here <= 0, -rules.kappa * here, -math.inf)
-            else:
-                floor = leaky_relu(here, rules.kappa).neg_()
-                # Rounding error is removed at once, or it would build up as lr decays.
-                rounding = max(torch.finfo(params.tensors[index].dtype).eps for index in indices)
-                total = torch.where(missing.abs() < 16 * rounding * self._total, missing, total)
-            if rules.pinned:
-                floor.masked_fill_(take(metric, runs).view(shape) == 0, -math.inf)
-            limits.append(Budget(runs, floor, total, rules.paper, 1e-6 * self._total))
-        return limits
-
-    def _blocks(self, params: Parameters) -> list[tuple[list[int], tuple[int, int, int]]]:
-        """Parameters with a shape whose middle axis runs along each simplex."""
-        for index in self.indices:
-            self._check_unsplit(params.tensors[index])
-        if self._dim is None:
-            return [(self.indices, (1, sum(params.local[i].numel() for i in self.indices), 1))]
-        blocks = []
-        for index in self.indices:
-            shape = params.local[index].shape
-            axis = self._dim % len(shape)
-            blocks.append(([index], (shape[:axis].numel(), shape[axis], shape[axis + 1 :].numel())))
-        return blocks
-
-    def _check_unsplit(self, param: Tensor) -> None:
-        split = [p.dim for p in getattr(param, "placements", ()) if not p.is_replicate()]
-        if split and (self._dim is None or self._dim % param.dim() in split):
-            raise ArgumentError(
-                f"Simplex {self.name!r} would be split across FSDP shards. Lay the parameter out "
-                "so that dim is an axis that is not sharded, or keep it in an unsharded model."
-            )
-
-    def outcome_of(
-        self, limits: list[Budget], position: Tensor, step: Tensor, metric: Tensor, force: Tensor
-    ) -> Outcome:
-        values, multipliers, errors, shifts = [], [], [], []
-        for limit in limits:
-            assert limit.shift is not None
-            here = limit.slices(position)
-            multiplier = limit.slices(force) + limit.shift.to(force)
-            values.append(here.flatten().clone())
-            multipliers.append(multiplier.mul_(limit.slices(step) <= limit.floor).flatten())
-            errors.append((here.sum(1, keepdim=True) - self._total).abs().expand_as(here))
-            shifts.append(-limit.shift.to(force))
-        value, multiplier = (p[0] if len(p) == 1 else torch.cat(p) for p in (values, multipliers))
-        bounds = value.new_zeros(()), value.new_full((), math.inf)
-        return Outcome(value, multiplier, *bounds, errors, shifts)
-
-    def _violation(self, outcome: Outcome) -> Tensor:
-        sums = torch.cat([error.flatten() for error in outcome.sum_error])
-        return torch.maximum(super()._violation(outcome), sums)
-
-    def _definition(self) -> dict[str, Any]:
-        return super()._definition() | {"dim": self._dim, "total": self._total}
+def rebuilt_set_state(name: str, params: Parameters, saved: dict[str, Any]) -> SetState:
+    kind = next(each for each in SetState.__subclasses__() if each.kind == saved["kind"])
+    tensors = [params.tensors[index] for index in saved["parameters"]]
+    return kind(name, params, kind.spec_from(tensors, saved))

@@ -8,14 +8,16 @@ from contextlib import contextmanager
 
 import torch
 
+from .._base import extras
 from .._base.base import Base
 from .._core.arrays import some
 from .._core.internals.tensors import add_all_
-from .._core.parameters import Field, Parameters
+from .._core.parameters import Field
 from .._estimate.trust import Trust
 from .._routes.route import Solved
 from .._rows.row_state import RowState
-from . import conflicts, extras
+from .._sets.set_step import commit_sets
+from . import conflicts
 from .linearisation import Linearisation, Touched
 from .progress import Run
 from .step import Move, solve_step
@@ -37,16 +39,6 @@ def take_step(
     commit(run, point, move, start, stationarity)
     if move.is_rough and run.progress.rough_steps == 1:
         conflicts.warn_of_rough_step(point)
-
-
-@contextmanager
-def undone(base: Base, params: Parameters) -> Iterator[None]:
-    """For a step that only looks ahead, where all parameters are in the workspace."""
-    undo = base.snapshot(params)
-    try:
-        yield
-    finally:
-        undo()
 
 
 @contextmanager
@@ -84,9 +76,6 @@ def commit(
     base, params, rates, touched = run.base, point.params, point.rates, point.touched
     if point.options.average:
         extras.average_in(base, params, start, point.options.average, run.progress.steps)
-    if point.options.method == "optimistic":
-        for index, part in point.field.items():
-            extras.extra(base, params, index, "previous_field").copy_(part.to_dense())
     inside = touched.work.step.of if move and touched else {}
     outside = sum([square for index, square in enumerate(point.squares) if index not in inside])
     stuck = conflicts.culprits(point, move) if move else []
@@ -129,17 +118,14 @@ def commit(
 
 
 def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> None:
-    params, work, update = point.params, touched.work, move.update
+    work = touched.work
     if point.sets:
         work.place(destination(point, touched))
     else:
         add_all_(work.parameters, list(work.step.of.values()))
     base.follow(work)
-    for state, outcome in update.outcomes.items():
-        state.commit(outcome, params)
-    if touched.held.of_sets is not None and update.set_force is not None:
-        force = touched.held.of_sets.lerp(update.set_force, point.rates.follow)
-        extras.hold_set_force(base, point.sets, params, work, force)
+    if move.update.of_sets:
+        commit_sets(base, work, move.update.of_sets, touched.held.of_sets, point.rates.follow)
 
 
 def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved | None:

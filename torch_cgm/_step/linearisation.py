@@ -20,7 +20,8 @@ from .._routes.history import History
 from .._routes.route import Force, RowModel
 from .._rows.row_state import RowState
 from .._sets.set_state import SetState
-from . import extras, forces
+from .._sets.set_step import held_set_force
+from . import forces
 from .field import MeasuredField
 from .forces import Held
 from .progress import Run
@@ -60,7 +61,7 @@ class Linearisation(NamedTuple):
 
     @property
     def least_root(self) -> float:
-        """Soft coordinates would take the whole correction, the more so under a few weightings."""
+        """The floor under Adam's root. Coordinates with a tiny one would take every correction."""
         if not self.rows.blocks or any(state.needs_own_metric for state in self.sets):
             return 0.0
         return max(self.models[state].route.least_root(self.options) for state in self.rows.blocks)
@@ -136,7 +137,7 @@ def _marks(run: Run, work: Workspace, held: Forces, field: Field) -> _Marks:
     if sets or run.registry.options.looks_ahead:
         position = work.read(Flat(work.layout, params)).all
         marks += [state.undefined_mark(work.layout, position) for state in sets]
-    of_sets = extras.held_set_force(run.base, sets, work)
+    of_sets = held_set_force(run.base, sets, work)
     marks += forces.squared_lengths(work, sum(held.values(), []), of_sets, field)
     return _Marks(
         Later(params.ranks.sum_shards(torch.stack(marks))), [*fresh, *sets], position, of_sets
@@ -146,7 +147,7 @@ def _marks(run: Run, work: Workspace, held: Forces, field: Field) -> _Marks:
 def _limited(
     point: Linearisation, work: Workspace, held: Forces, marks: _Marks
 ) -> tuple[Linearisation, Held, float]:
-    """Where no multiplier exists, λ̄ and the base optimizer's moments would feed on each other."""
+    """Cap the held force. Where no multiplier exists, it and Adam's moments would grow together."""
     numbers, count = marks.later.numbers(), len(marks.checked)
     (square, *without_terms), field_square = numbers[count:], sum(point.squares)
     _check(point, dict(zip(marks.checked, numbers)), square)

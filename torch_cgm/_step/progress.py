@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._base.base import Base
-from .._core.devices import relocated
-from .._core.parameters import Group, Parameters, Workspace, lr_of, working_dtype
+from .._core.parameters import Group, Parameters, Workspace, lr_of
 from .._registry import Registry
 
 
@@ -60,7 +59,6 @@ class Run:
     scaler_has_asked: bool = False
     unread: Callable[[], dict[str, Any]] | None = None
     """Fields of `progress` that may still be on the device."""
-    home: object = None
 
     def settled(self) -> Progress:
         if self.unread:
@@ -71,12 +69,3 @@ class Run:
         last = self.workspace and self.workspace.reused(params, indices)
         self.workspace = last or Workspace(params, indices)
         return self.workspace
-
-    def follow(self, params: Parameters) -> None:
-        """Move the method's per-parameter tensors after a model that has moved."""
-        if self.home != (home := (params.device, params.dtype)):
-            for param in params.tensors:
-                state = self.base.extras.get(param, {})
-                for name, value in state.items():
-                    state[name] = relocated(value, param.device, working_dtype(param.dtype))
-            self.home = home

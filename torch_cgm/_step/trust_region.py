@@ -15,6 +15,7 @@ from .._core.errors import SolverError
 from .._estimate.trust import Trust
 from .._qp import projection
 from .._qp.projection import Problem, Products, Range, Solution
+from .._sets import joint
 from .linearisation import Touched
 from .stack import Stack
 
@@ -42,7 +43,8 @@ def limit_restoring(
 ) -> Region:
     """Offset the bounds on J·Δ by the drift, and cut each row's restoring move to its reach."""
     slope = math.sqrt(scale.stiffness or 1.0) * products.lengths
-    # An exact row's drift comes from the steps themselves, so a longer offset would feed on itself.
+    # An exact row drifts because steps curve it. Offsetting that by a longer move than the last
+    # step would curve it more.
     longest = np.where(rows.smoothing, scale.ordinary or scale.taken, touched.last_length)
     drift = rows.drift_within(longest * slope)
     lower, upper = bounds[0] - drift, bounds[1] - drift
@@ -60,8 +62,9 @@ def limit_restoring(
         most, width, rising = allowed * slope, upper - lower, lower > 0
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
-    # Between its visits other rows undo the base step's effect on a row, so that must not count.
-    # Far outside it must, or the objective would pull back as fast as the limited move goes.
+    # A visiting row is in the QP only on the steps that measure it. On the steps between, other
+    # rows cancel what u does to it, so J·u is left out of its bounds. A row that is far outside
+    # keeps J·u, or the objective would pull it out as fast as its limited move brings it back.
     if some(rows.visiting):
         unheeded = products.drift * (rows.visiting & ~far)
         lower, upper = lower + unheeded, upper + unheeded
@@ -77,10 +80,10 @@ def _allowance(
     """The longest restoring move of each row, the radius, and the trust once it is used."""
     reach, unused = trust.level * constants.REACH, np.maximum(1 - trust.used, 0.0)
     if scale.ordinary is None:
-        # A smoothed row hears of a bad move late, so it spreads its reach over its memory.
+        # A smoothed estimate shows a bad move only some steps later, so they share the reach.
         reach = np.maximum(reach * (1 - rows.smoothing), constants.LEAST_REACH)
         reach *= factor * touched.span
-        # A bound within about a base step is as near as what that step relies on.
+        # The base step trusts gradients over its own length, so a bound that near is in reach.
         near = scale.taken**2 / np.maximum(wanted, scale.taken or 1.0)
         allowed = np.maximum(reach * unused, factor * near * rows.fresh)
         held = touched.held.length / scale.stiffness if scale.stiffness else 0.0
@@ -98,16 +101,17 @@ def solve_within(
     problem: Problem, region: Region, rows: Stack, stiffness: float, strict: bool
 ) -> Solution:
     """The base optimizer has stepped by now, so unless `strict`, there is always an answer."""
+    solver = joint if problem.sets else projection
     try:
         if len(problem.held) < 2 or region.radius == math.inf:
-            return projection.solve(problem, region.ridge)
+            return solver.solve(problem, region.ridge)
         # The bounds of visiting rows hold the base step too, which is no restoring move.
         longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
         return _solve_together(problem, region.ridge, longest)
     except SolverError:
         if strict:
             raise
-        return projection.solve_roughly(problem)
+        return solver.solve_roughly(problem)
 
 
 def _solve_together(problem: Problem, inertia: ndarray, longest: float) -> Solution:
@@ -128,11 +132,8 @@ def _solve_together(problem: Problem, inertia: ndarray, longest: float) -> Solut
         shift = excess(reached * (longest / length if length > longest else 1.0), lower, upper)
         problem = problem._replace(bounds=(lower + shift, upper + shift))
     # The solver for rows with sets has a ridge of its own.
-    solution = projection.solve(problem, inertia if problem.sets else inertia + ridge)
+    if problem.sets:
+        solution = joint.solve(problem, inertia)
+    else:
+        solution = projection.solve(problem, inertia + ridge)
     return solution._replace(shortfall=solution.shortfall + unmet)
-
-
-def share_within(radius: float, length: float) -> float:
-    """How much of a correction of this length to take."""
-    longest = constants.CORRECTION_LIMIT * radius
-    return longest / length if length > longest else 1.0

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from .._base.base import Base
 from .._core.internals.tensors import local
 from .._core.options import Options
-from .._core.parameters import Field, Flat, Parameters, Workspace, working_dtype
-from .._sets.set_state import SetState
+from .._core.parameters import Field, Parameters, working_dtype
+from .base import Base
 
 NAMES = ("average", "previous_field", "set_force")
 SECANT_PAIRS = 10
@@ -41,37 +40,15 @@ def lay_out(
     params: Parameters,
     indices: Iterable[int],
     options: Options,
-    sets: Sequence[SetState],
+    in_sets: set[int],
 ) -> None:
     names = ["average"] if options.average else []
     names += ["previous_field"] if options.method == "optimistic" else []
     names += SECANT_NAMES if options.adaptive else []
-    covered = () if base.has_exact_metric else {i for state in sets for i in state.indices}
+    covered = () if base.has_exact_metric else in_sets
     for index in indices:
         for name in names + ["set_force"] * (index in covered):
             extra(base, params, index, name)
-
-
-def held_set_force(base: Base, sets: Sequence[SetState], work: Workspace) -> Tensor | None:
-    """Projecting in a metric that is not the base optimizer's own would rest off the solution.
-
-    So there a set's force is held, just as a row's is.
-    """
-    if base.has_exact_metric or not sets:
-        return None
-    covered = [index for state in sets for index in state.indices]
-    force = Flat(work.layout, work.params)
-    force.all.zero_()
-    force.add_(stored(base, work.params, covered, "set_force"))
-    return force.all
-
-
-def hold_set_force(
-    base: Base, sets: Sequence[SetState], params: Parameters, work: Workspace, force: Tensor
-) -> None:
-    parts = work.layout.views(force)
-    for index in (index for state in sets for index in state.indices):
-        extra(base, params, index, "set_force").copy_(parts[index])
 
 
 def iterate(base: Base, params: Parameters) -> Field:

@@ -1,4 +1,4 @@
-"""General rows together with boxes and simplices, in memory linear in the parameters.
+"""General rows together with sets, in memory linear in the parameters.
 
 For multipliers λ of the general rows the best step is the closed-form projection of
 u − P Jᵀ(λ − λ̄). The dual is then concave and piecewise quadratic in λ. Each Newton round
@@ -8,6 +8,7 @@ solves the small QP of the current piece and searches along the way there.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from torch import Tensor
 
 from .._core.devices import Later
 from .._core.errors import SolverError
-from . import dense
-from .jacobian import Jacobian
-from .sets import Budget, Interval
+from .._qp import dense, projection
+from .._qp.jacobian import Jacobian
+from .._qp.projection import Problem, Solution
+from .limit import Limit, take
 
 # A share of the Gram diagonal keeps a piece's QP solvable when its coordinates are all pinned.
 # The smallest that converges is used.
@@ -30,6 +32,42 @@ _LARGEST_MULTIPLIER = 1e8
 _WORST_TOLERANCE = 1e-7
 _ROUNDS = 60
 _SEARCHES = 60
+
+
+def solve(problem: Problem, ridge: ndarray) -> Solution:
+    """As `projection.solve`, within the problem's sets."""
+    if not len(problem.held):
+        return projection.solve(problem, ridge)
+    step, metric, jacobian, sets = problem.base_step, problem.metric, problem.jacobian, problem.sets
+    lengths, (lower, upper) = problem.products.lengths, problem.bounds
+    # A row that a set implies disagrees with it by rounding error. This leaves it room.
+    lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
+    if jacobian.belongs_on_host(step):
+        own = [tensor for limit in sets for tensor in limit.tensors().values()]
+        jacobian, (step, metric, *own) = jacobian.with_on_host(step, metric, *own)
+        sets = [replace(limit, **{name: own.pop(0) for name in limit.tensors()}) for limit in sets]
+    given = step, metric, jacobian, lengths, problem.held, sets, problem.settings
+    point, shortfall = JointProblem(*given).solve(lower, upper, problem.guess, ridge)
+    for limit, solved in zip(problem.sets, sets):
+        limit.shift = solved.shift
+    return Solution(point.multipliers, shortfall, point.step.to(problem.base_step))
+
+
+def solve_roughly(problem: Problem) -> Solution:
+    """As `projection.solve_roughly`, within the problem's sets."""
+
+    def projected(step: Tensor) -> Tensor:
+        for limit in problem.sets:
+            limit.project_(step, problem.metric)
+        return step
+
+    drift = problem.jacobian.times(projected(problem.base_step.clone()))
+    rough = projection.solve_roughly(
+        problem._replace(products=problem.products._replace(drift=drift))
+    )
+    change = rough.multipliers - problem.held
+    force = problem.jacobian.combine(change, torch.empty_like(problem.base_step))
+    return rough._replace(step=projected(problem.base_step - problem.metric * force))
 
 
 class Point(NamedTuple):
@@ -48,7 +86,7 @@ class JointProblem:
         jacobian: Jacobian,
         lengths: ndarray,
         held: ndarray,
-        sets: Sequence[Interval | Budget],
+        sets: Sequence[Limit],
         settings: dense.Settings,
     ) -> None:
         self.base, self.metric = base.double(), metric.double()
@@ -166,18 +204,21 @@ class JointProblem:
         free = self.metric.clone()
         for limit in self.sets:
             limit.pin_(free, step)
-        budgets = [limit for limit in self.sets if isinstance(limit, Budget)]
-        lost = Later(self._lost_to_sums(free, budgets)) if budgets else None
+        faces = [(s, normals) for s in self.sets if (normals := s.normals(step)) is not None]
+        lost = Later(self._lost_to_faces(free, faces)) if faces else None
         gram = self.jacobian.grams([free], step)[0][:, :-1]
         return gram - lost.get().numpy() if lost else gram
 
-    def _lost_to_sums(self, free: Tensor, budgets: list[Budget]) -> Tensor:
-        """Within a simplex only the part of a row that keeps the sum can act."""
-        row, sums = torch.empty_like(free), []
-        for unit in np.eye(self.jacobian.height):
-            self.jacobian.combine(unit, row).mul_(free)
-            sums.append(torch.cat([budget.slices(row).sum(1).flatten() for budget in budgets]))
-        weights = torch.cat([budget.slices(free).sum(1).flatten() for budget in budgets])
+    def _lost_to_faces(self, free: Tensor, faces: list[tuple[Limit, Tensor]]) -> Tensor:
+        """On a face, such as a simplex's sum, only the part of a row that keeps to it can act."""
+
+        def across(vector: Tensor, power: int = 1) -> Tensor:
+            parts = (take(vector, limit.runs).view(n.shape) * n**power for limit, n in faces)
+            return torch.cat([part.sum(1).flatten() for part in parts])
+
+        row, units = torch.empty_like(free), np.eye(self.jacobian.height)
+        sums = [across(self.jacobian.combine(unit, row).mul_(free)) for unit in units]
+        weights = across(free, 2)
         along = torch.stack(sums) * torch.where(weights > 0, weights.rsqrt(), 0)
         return self.jacobian.sum_shards(along @ along.T)
 
