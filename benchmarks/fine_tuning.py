@@ -26,13 +26,7 @@ from examples.fine_tuning import divergences, load_model, load_passages
 from torch_cgm import Constrained
 
 MAX_KL, LR, WARM_UP, BATCH_SIZE, HELD_OUT = 0.1, 2e-5, 10, 4, 16
-SETTINGS = [
-    "term",
-    "adaptive_penalty:start=0.3",
-    "adaptive_penalty:start=1",
-    "lagrangian:rate=0.3",
-    "lagrangian:rate=1",
-]
+SETTINGS = ["term", "adaptive_penalty:start=1", "lagrangian:rate=1"]
 
 
 def term(problem: Problem) -> peers.Trainer:

@@ -1,6 +1,7 @@
 """Networks under a few constraints that are measured on minibatches."""
 
 from functools import cache, partial
+from itertools import count
 
 import torch
 from torch import Tensor, nn
@@ -46,15 +47,15 @@ def class_shares() -> Problem:
     digits = _digits()
     generator, discriminator = gan.make_generator(digits), gan.Discriminator(digits)
     optimizer = torch.optim.Adam(discriminator.parameters(), lr=1e-2, betas=gan.BETAS)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, gan.STEPS)
+    turns = count()
     probe = torch.randn(10_000, gan.LATENT_SIZE)
 
     def sample() -> Batch:
         fake = generator(torch.randn(gan.BATCH_SIZE, gan.LATENT_SIZE))
         optimizer.zero_grad()
         gan.discriminator_loss(discriminator, gan.skewed_batch(digits), fake).backward()
+        optimizer.param_groups[0]["lr"] = 1e-2 * (1 - next(turns) / problem.steps)
         optimizer.step()
-        schedule.step()
         logits, loss = digits.judge(fake), softplus(-discriminator(fake)).mean()
         return Batch(loss, gan.class_shares(logits), logits.softmax(1).mean(0))
 
@@ -64,8 +65,9 @@ def class_shares() -> Problem:
         distance = torch.tensor(gan.class_distance(samples, digits))
         return Batch(distance, gan.class_shares(digits.judge(samples)))
 
-    params = [*generator.parameters()]
-    return Problem(params, whole, gan.MIN_SHARE, None, 5e-3, sample, "auto", gan.STEPS, gan.BETAS)
+    params, sampling = [*generator.parameters()], (sample, "auto", gan.STEPS, gan.BETAS)
+    problem = Problem(params, whole, gan.MIN_SHARE, None, 5e-3, *sampling)
+    return problem
 
 
 def reconstruction(momentum: float | None = None) -> Problem:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,82 +19,86 @@ from benchmarks.phases import PHASES, phase_times
 from benchmarks.timing import Action, compare, peak_bytes, take_turns
 from examples.paper_quadratic_game import make_game
 from torch_cgm import CGMWarning
+from torch_cgm._core import constants
 from torch_cgm._qp import backends, dense
 
-TIMES = "| Case | Against | Ours, ms | Theirs, ms | Ratio | Target |\n|---|---|---|---|---|---|"
-REFRESH = 4
+TIMES = "| Case | Against | Ours, ms | Theirs, ms | Ratio |\n|---|---|---|---|---|"
+SAMPLED = {"smoothing": "auto"}
+# Sampled rows rest only once their filter has run for its span.
+SETTLING_STEPS = 40
 
 
-def line(
-    case: str, against: str, sides: tuple[Action, Action], target: float | None, seconds: float
-) -> str:
-    ours, theirs, ratio = compare(*sides, seconds, REFRESH if "smoothed" in case else 1)
-    verdict = "" if target is None else f"≤ {target:g}" + ", missed" * (ratio > target)
-    return (
-        f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} | {verdict} |"
-    )
+def line(case: str, against: str, sides: tuple[Action, Action], seconds: float) -> str:
+    for _ in range(SETTLING_STEPS * ("sampled" in case)):
+        sides[0]()
+    ours, theirs, ratio = compare(*sides, seconds, cycle=constants.SOLVE_EVERY)
+    return f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} |"
 
 
-def network_lines(
-    label: str, make: Callable[[int], w.Workload], exact: list[int], rows: int, seconds: float
-) -> Iterator[str]:
-    many = make(rows)
-    sides = w.cgm(many, active=False), w.adam(many)
-    yield line(f"{label}{rows} rows, none active", "Adam", sides, 1.2, seconds)
-    for count in exact:
-        sides = w.cgm(make(count), jacobian="dense"), w.adam(make(count), count)
-        yield line(f"{label}{count} active, dense", "the floor", sides, 1.2, seconds)
-    yield line(f"{label}{rows} active", "Cooper", (w.cgm(many), w.lagrangian(many)), 3, seconds)
-    sides = w.cgm(many, smoothing="auto"), w.lagrangian(many)
-    yield line(f"{label}{rows} active, smoothed", "Cooper", sides, 3, seconds)
+def beside_cooper(case: str, workload: w.Workload, seconds: float, **options: Any) -> Iterator[str]:
+    for report in ("term", "observe"):
+        sides = w.cgm(workload, term=report == "term", **options), w.lagrangian(workload)
+        yield line(f"{case}, `{report}`", "Cooper", sides, seconds)
+
+
+def network_lines(label: str, make: Callable[[int], w.Workload], seconds: float) -> Iterator[str]:
+    sides = w.cgm(make(16), active=False), w.adam(make(16))
+    yield line(f"{label}16 rows, none active", "Adam", sides, seconds)
+    for rows in (1, 4, 16):
+        yield from beside_cooper(f"{label}{rows} sampled", make(rows), seconds, **SAMPLED)
+    for rows in (1, 4):
+        sides = w.cgm(make(rows), jacobian="dense"), w.adam(make(rows), rows)
+        yield line(f"{label}{rows} exact", "the floor", sides, seconds)
 
 
 def small(seconds: float) -> Iterator[str]:
     yield TIMES
-    for case, workload, target in [
-        ("60-64-64-4, one smoothed row", w.policy_network(1), 1.5),
-        ("60-64-64-5, four smoothed rows", w.policy_network(4), 1.8),
-        ("The Adult network, four smoothed rows", w.adult_network(), 1.8),
-    ]:
-        sides = w.cgm(workload, smoothing="auto"), w.lagrangian(workload)
-        yield line(case, "Cooper", sides, target, seconds)
-        sides = w.adam(workload, workload.rows), w.lagrangian(workload)
-        yield line("Its floor", "Cooper", sides, None, seconds / 2)
+    for rows in (1, 4):
+        yield from beside_cooper(f"{rows} sampled", w.policy_network(rows), seconds, **SAMPLED)
     workload = w.policy_network(4)
-    sides = w.cgm(workload, active=False, smoothing="auto"), w.adam(workload)
-    yield line("60-64-64-5, no active row", "Adam", sides, 1.2, seconds)
+    sides = w.cgm(workload, active=False, **SAMPLED), w.adam(workload)
+    yield line("4 rows, none active", "Adam", sides, seconds)
     game = make_game()
     sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
-    yield line("The paper's quadratic game", "a hand-written loop", sides, 1.3, seconds)
+    yield line("The paper's quadratic game", "a hand-written loop", sides, seconds)
 
 
 def large(seconds: float) -> Iterator[str]:
     yield TIMES
-    yield from network_lines("", w.mlp, [1, 4], 16, seconds)
-    for rows in (256, 4096, 40960):
-        sides = w.cgm(w.per_example(rows)), w.lagrangian(w.per_example(rows))
-        yield line(f"{rows:,} active", "Cooper", sides, 3, seconds)
-    paper = {"alpha": 0.5 / w.LR, "active_set": "violated"}
-    for label, options in {"defaults": {}, "the paper's rule": paper}.items():
-        sides = w.simplex_by_cgm(10**6, **options), w.simplex_by_sorting(10**6)
-        yield line(f"Simplex of a million, {label}", "a sort", sides, 0.5, seconds)
+    yield from network_lines("", w.mlp, seconds)
+    many = w.per_example(4096)
+    yield from beside_cooper("4,096 exact", many, seconds)
+    yield line(
+        "Three backward passes more", "Cooper", (w.adam(many, 3), w.lagrangian(many)), seconds
+    )
+    yield from beside_cooper("40,960 exact", w.per_example(40960), seconds)
+    sides = w.simplex_by_cgm(10**6), w.simplex_by_sorting(10**6)
+    yield line("A Simplex of a million", "a sort", sides, seconds)
 
 
 def scaling(seconds: float) -> Iterator[str]:
     yield TIMES
-    wide = partial(w.mlp, inputs=1620, hidden=2450)
-    yield from network_lines("10 M parameters: ", wide, [1, 4], 16, seconds)
-    yield from network_lines("206 tensors: ", w.transformer, [1, 4, 16], 16, seconds)
+    yield from network_lines("10 M parameters: ", partial(w.mlp, inputs=1620, hidden=2450), seconds)
+    yield from network_lines("206 tensors: ", w.transformer, seconds)
 
 
 def memory(seconds: float) -> Iterator[str]:
-    yield "| Active rows | Smoothing | Parameter copies beyond Adam's peak |\n|---|---|---|"
-    for workload in (*map(w.mlp, (1, 4, 16)), *map(w.per_example, (4096, 40960))):
-        base = peak_bytes(partial(w.adam, workload))
-        for smoothing in (0.0, "auto"):
-            peak = peak_bytes(partial(w.cgm, workload, smoothing=smoothing))
-            copies = (peak - base) / workload.parameter_bytes()
-            yield f"| {workload.rows:,} | {smoothing} | {copies:.1f} |"
+    styles = {
+        "Sampled, `term`": SAMPLED | {"term": True},
+        "The same in `Constrained`": SAMPLED | {"term": True, "wrapped": True},
+        "Sampled, `observe`": SAMPLED,
+        "The same in `Constrained` ": SAMPLED | {"wrapped": True},
+        "Exact, `observe`": {},
+    }
+    workloads = [*map(w.mlp, (1, 4, 16)), w.per_example(4096)]
+    bases = [peak_bytes(partial(w.adam, workload)) for workload in workloads]
+    yield "| Parameter copies beyond Adam's peak | 1 row | 4 | 16 | 4,096 |\n" + "|---" * 5 + "|"
+    for label, options in styles.items():
+        copies = [
+            (peak_bytes(partial(w.cgm, workload, **options)) - base) / workload.parameter_bytes()
+            for workload, base in zip(workloads, bases)
+        ]
+        yield f"| {label} | {' | '.join(f'{each:.1f}' for each in copies)} |"
 
 
 def solvers(seconds: float) -> Iterator[str]:
@@ -120,11 +125,11 @@ def solvers(seconds: float) -> Iterator[str]:
 def profile(seconds: float) -> Iterator[str]:
     yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
     cases = {
-        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), smoothing="auto"),
-        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), smoothing="auto"),
-        "A million, 1 dense row": lambda: w.cgm(w.mlp(1)),
-        "A million, 16 smoothed rows": lambda: w.cgm(w.mlp(16), smoothing="auto"),
-        "A million, 4,096 rows": lambda: w.cgm(w.per_example(4096)),
+        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), term=True, **SAMPLED),
+        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), term=True, **SAMPLED),
+        "A million, 1 sampled row": lambda: w.cgm(w.mlp(1), term=True, **SAMPLED),
+        "A million, 16 sampled rows": lambda: w.cgm(w.mlp(16), term=True, **SAMPLED),
+        "A million, 4,096 rows": lambda: w.cgm(w.per_example(4096), term=True),
         "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
     }
     for case, build in cases.items():

@@ -74,15 +74,6 @@ def policy_network(rows: int) -> Workload:
     return Workload(build, (BATCH_SIZE, 60), rows)
 
 
-def adult_network() -> Workload:
-    """About 4,000 parameters and four rows."""
-
-    def build(outputs: int) -> nn.Module:
-        return nn.Sequential(nn.Linear(57, 64), nn.ReLU(), nn.Linear(64, outputs))
-
-    return Workload(build, (BATCH_SIZE, 57), 4)
-
-
 def transformer(rows: int) -> Workload:
     """206 small tensors."""
 

@@ -13,10 +13,9 @@ from pathlib import Path
 
 from environment import ROOT, can_run, create, install, interpreter, run
 
-CORE = """
-adam bad_input base_rules bounds checkpoint confidence constrained cost devices free_rows
-indexed_rows internals migration paper precision qp sampled sets sparse torch_conventions
-"""
+CORE = "base checkpoint constraint core estimate games measure optimizer qp routes rows sets step"
+# These need a trainer, or a torch with FSDP2.
+LEFT_OUT = "base/test_third_party.py", "core/test_distributed.py"
 FOR_THE_TESTS = "cvxpy", "hypothesis", "pytest", "pytest-xdist", "scikit-learn"
 REPORT = """
 import importlib.metadata, platform
@@ -47,7 +46,8 @@ def main(arguments: list[str]) -> int:
             create(folder)
         install(folder, *requirements(which), *FOR_THE_TESTS)
         run(interpreter(folder), "-c", REPORT)
-        tests = [f"tests/test_{name}.py" for name in CORE.split()]
+        tests = [f"tests/{name}" for name in CORE.split()]
+        tests += [f"--ignore=tests/{name}" for name in LEFT_OUT]
         pytest = "-m", "pytest", "-q", "-n", "2", "--dist", "loadfile", *arguments[split + 1 :]
         failed |= bool(run(interpreter(folder), *pytest, *tests, OMP_NUM_THREADS="1"))
     return failed

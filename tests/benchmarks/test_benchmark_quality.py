@@ -7,7 +7,7 @@ import torch
 
 pytest.importorskip("cooper")
 
-from benchmarks import peers, quality, quality_report
+from benchmarks import equal_time, peers, quality, quality_report
 from benchmarks.problem import Batch, Problem
 from benchmarks.quality_report import SEARCH_SEED, Summary
 from benchmarks.quality_tasks import TASKS, Task
@@ -77,3 +77,14 @@ def test_a_task_trains(name, monkeypatch):
     short = TASKS[name]._replace(make=lambda: replace(TASKS[name].make(), steps=30))
     found = quality.train(short, "cgm", 0)
     assert found["objectives"][0] != found["objectives"][1] and max(found["violations"]) < 5
+
+
+def test_at_equal_time_a_peer_that_is_twice_as_fast_gets_twice_the_steps(monkeypatch):
+    def train(task, setting, seed):
+        steps = task.make().steps
+        return {"seconds": steps * (2 if setting.startswith("cgm") else 1), "steps": steps}
+
+    monkeypatch.setattr(equal_time, "train", train)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    ours, peer, factor = equal_time.measure(("wgan", 0))
+    assert (factor, peer["steps"], peer["seconds"]) == (2, 2 * ours["steps"], ours["seconds"])

@@ -50,7 +50,7 @@ def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(rows, options, mos
 
 
 def test_every_profiled_phase_is_reached():
-    times = phase_times(workloads.cgm(workloads.adult_network(), smoothing=0.95), seconds=0.01)
+    times = phase_times(workloads.cgm(workloads.policy_network(4), smoothing=0.95), seconds=0.01)
     assert list(times) == list(PHASES) and all(times.values())
 
 

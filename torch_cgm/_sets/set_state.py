@@ -70,8 +70,8 @@ class SetState(ConstraintState):
             )
         # Positions, not tensors, because Accelerate may swap the parameters.
         self.indices = list(dict.fromkeys(index_of[id(tensor)] for tensor in tensors))
-        self._definition = {"parameters": self.indices[:]}
-        self._definition |= {each: getattr(spec, each) for each in self.arguments}
+        self.definition = {"parameters": self.indices[:]}
+        self.definition |= {each: getattr(spec, each) for each in self.arguments}
         self.outcome: Outcome | None = None
         self._cached_summary: Summary | None = None
 
@@ -148,12 +148,12 @@ class SetState(ConstraintState):
         return [tuple(tensors[index].shape) for index in self.indices]
 
     def save(self, params: Parameters) -> dict[str, Any]:
-        return super().save(params) | self._definition
+        return super().save(params) | self.definition
 
     def differences(self, saved: dict[str, Any]) -> list[str]:
         return super().differences(saved) or [
             f"{self.name!r} has {key} {ours} here and {saved[key]} there"
-            for key, ours in self._definition.items()
+            for key, ours in self.definition.items()
             if ours != saved[key]
         ]
 
