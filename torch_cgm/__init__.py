@@ -23,7 +23,7 @@ from ._optimizer.theorems import (
 from ._sets.box import Box
 from ._sets.simplex import Simplex
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CGM",

@@ -74,6 +74,7 @@ def test_the_papers_algorithm_has_no_such_bound():
 @pytest.mark.filterwarnings("ignore::torch_cgm.CGMWarning")
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize("squash", [torch.sigmoid, torch.atan, lambda x: -(-x).exp()])
+@pytest.mark.long
 def test_a_hopeless_flat_constraint_cannot_blow_up_the_weights(optimizer_class, squash):
     x = torch.ones(2, requires_grad=True)
     optimizer = optimizer_class([x], lr=0.05)

@@ -84,6 +84,7 @@ def test_the_nearest_point_of_a_ball(base):
 
 
 @every_base
+@pytest.mark.long
 def test_the_nearest_matrix_of_spectral_norm_one(base):
     w, target = matrix_and_target()
     left, values, right = torch.linalg.svd(target, full_matrices=False)
@@ -96,6 +97,7 @@ def test_the_nearest_matrix_of_spectral_norm_one(base):
 
 
 @every_base
+@pytest.mark.long
 def test_the_nearest_point_of_a_simplex(base):
     w, target = matrix_and_target()
     level = ((target.sort(1, descending=True)[0].cumsum(1) - 2) / torch.arange(1, 5)).amax(1, True)

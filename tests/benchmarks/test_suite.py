@@ -6,21 +6,23 @@ pytest.importorskip("cooper")
 
 from benchmarks.suite import cli
 from benchmarks.suite.report import misses
-from benchmarks.suite.tasks import SET_ASIDE, TASKS, Ending, Task
+from benchmarks.suite.tasks import SET_ASIDE, TASKS, Ending, Style, Task
 
 
 @pytest.mark.parametrize(
     "name",
     ["linear_arm_10", "pendulum_10", "added_concave", "added_parity", "lifted_budget", "rare_sgd"],
 )
+@pytest.mark.long
 def test_an_awkward_start_ends_at_the_exact_optimum(name):
-    ending = TASKS[name].cases[0](20, "auto")
+    ending = TASKS[name].cases[0](20, Style())
     assert abs(ending.objective) < 0.02 and ending.violation < 1e-3
 
 
 @pytest.mark.parametrize("name", ["fisher", "bottleneck"])
+@pytest.mark.long
 def test_a_gan_keeps_its_modes_and_its_row_without_a_warning(name):
-    ending, peer = TASKS[name].cases[0](20, "auto"), TASKS[name].peer()
+    ending, peer = TASKS[name].cases[0](20, Style()), TASKS[name].peer()
     assert ending.modes >= 7 and ending.objective < 0.6 * peer.objective
     assert ending.mean_violation < 2 * peer.mean_violation
 

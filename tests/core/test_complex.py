@@ -142,6 +142,7 @@ def test_a_beamformer_under_a_power_limit_is_the_matched_filter():
     assert power.multiplier.item() == pytest.approx(channel.norm().item() / 4, rel=0.01)
 
 
+@pytest.mark.long
 def test_phases_of_unit_modulus_undo_the_channels():
     torch.manual_seed(0)
     channel = torch.polar(0.5 + torch.rand(300), 2 * math.pi * torch.rand(300))

@@ -55,12 +55,14 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", rank_cases.CASES)
+@pytest.mark.long
 def test_two_ranks(ranks, name):
     for rank, (results, output) in enumerate(ranks):
         assert name in results, f"Rank {rank} stopped before this case:\n{output[-3000:]}"
         assert results[name] is None, f"Rank {rank}:\n{results[name]}"
 
 
+@pytest.mark.long
 def test_the_example_meets_its_bound_under_torchrun(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

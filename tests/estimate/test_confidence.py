@@ -48,6 +48,7 @@ def test_the_share_of_feasible_runs_is_what_was_asked(confidence, reuse):
     check_the_share_is_what_was_asked(confidence, reuse)
 
 
+@pytest.mark.long
 def test_it_holds_to_the_end_of_a_decay_where_the_usual_margin_has_faded():
     assert 0.82 <= feasible_share(final_values(0.9, reuse=12, decay=True)[-1]) <= 0.98
     assert feasible_share(final_values(None, decay=True)[-1]) < 0.7
@@ -58,6 +59,7 @@ def test_a_far_start_does_not_widen_the_margin():
 
 
 @pytest.mark.parametrize("options", [{"jacobian": "free"}, {"rows": RUNS}], ids=str)
+@pytest.mark.long
 def test_other_routes_aim_inside_too(options):
     aimed, usual = (final_values(p, decay=True, steps=250, **options)[-1] for p in (0.95, None))
     assert feasible_share(aimed) > max(0.8, feasible_share(usual) + 0.05)

@@ -114,6 +114,7 @@ def noisy_path(smoothing):
     return np.array(path)
 
 
+@pytest.mark.long
 def test_smoothing_halves_the_wander_and_its_margin_fades():
     raw, smooth = noisy_path(0.0), noisy_path(0.95)
     assert smooth[1500:].std() < 0.5 * raw[1500:].std()

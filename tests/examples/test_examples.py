@@ -132,6 +132,7 @@ def test_pinn(run_quickly):
     assert errors["Constraints"] < 0.05 < errors["Penalty of 1"]
 
 
+@pytest.mark.long
 def test_wasserstein_gan(run_quickly):
     _, record = run_quickly(wasserstein_gan)["Constraint"]
     assert record[-1, 1] < 0.8 * record[0, 1]

@@ -25,6 +25,7 @@ def closure_of(optimizer, loss):
 
 @pytest.mark.parametrize("options", [{}, {"lr": 1e-8}, {"lr": 100.0}], ids=str)
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+@pytest.mark.long
 def test_published_problems_are_solved_and_stay_solved(problem, options):
     run = AdaptiveRun(problem, **options)
     assert any(run.step() <= ACCURACY / 2 for _ in range(200))

@@ -35,6 +35,7 @@ def matrix_game_gaps(optimizer_class, **options):
         (CGMAdam, "extragradient", 1e-3),
     ],
 )
+@pytest.mark.long
 def test_the_last_iterate_solves_a_matrix_game(optimizer_class, method, lr):
     gaps = matrix_game_gaps(optimizer_class, method=method, lr=lr)
     assert any(next(gaps) < 1e-3 for _ in range(200))

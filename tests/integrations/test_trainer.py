@@ -145,7 +145,8 @@ def test_the_manuals_recipe_holds_its_bound(original, parent, options, tmp_path)
         ),
     )
     trainer.train()
-    assert 0.24 < confidence() < 0.315
+    # Schedule-free weights are a mean of the run's, and so still hold some of its start.
+    assert 0.24 < confidence() < (0.33 if "optim" in options else 0.315)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -210,6 +210,7 @@ class Interrupted(Nearest):
 
 
 @pytest.mark.parametrize("kind", [Nearest, Clipped, Masked, Summed, Interrupted])
+@pytest.mark.long
 def test_sampled_rows_end_as_near_the_optimum_as_with_observe(kind):
     ours, theirs = (
         np.mean(
@@ -233,6 +234,7 @@ def test_other_routes_reach_the_optimum_and_its_multipliers(settings):
 
 @pytest.mark.parametrize("jacobian", ["dense", "free"])
 @pytest.mark.parametrize("parts", [1, 2])
+@pytest.mark.long
 def test_rows_by_index_reach_the_optimum(jacobian, parts):
     class Indexed(Nearest):
         def backward(self):

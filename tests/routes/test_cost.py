@@ -43,6 +43,7 @@ def test_refresh_rests_at_the_exact_solution_for_a_pass_and_a_quarter(optimizer_
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize("smoothing", [0.5, 0.9])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.long
 def test_refresh_does_not_diverge_when_rows_go_stale_fast(optimizer_class, smoothing, seed):
     rng = np.random.default_rng(seed)
     centres, goal = torch.tensor(rng.normal(size=(6, 12))), 3 * torch.tensor(rng.normal(size=12))

@@ -48,6 +48,7 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.long
 def test_the_nearest_point_of_a_polytope(name):
     problem = Polytope()
     optimizer = OPTIMIZERS[name]([problem.x])
@@ -71,6 +72,7 @@ def test_rows_of_very_different_scales():
     optimizer = CGMAdam([problem.x], lr=0.05)
     optimizer.add_constraint(problem.rows, jacobian="free")
     decayed(optimizer, problem.loss, 600)
+    # The route has to guess each row's length, so over six decades it converges slowly.
     assert problem.error() < 0.05 and (problem.rows() / problem.scales).max() < 0.02
 
 
@@ -144,6 +146,7 @@ def test_a_game_on_two_hundred_discs(method):
 @pytest.mark.parametrize(
     "how", ["surrogate", "mask", "smoothing", "halves", "masked halves", "rare"]
 )
+@pytest.mark.long
 def test_ways_of_observing(how):
     torch.manual_seed(0)
     goal, x = 2 * torch.randn(200), torch.zeros(200, requires_grad=True)
@@ -215,7 +218,7 @@ def passes_and_path(lengths, jacobian="auto"):
 def test_the_route_follows_the_active_rows():
     passes, path = passes_and_path([20] * 30 + [300] * 60 + [20] * 190)
     assert (passes[25:30] == 20).all() and (passes[60:90] <= 3).all() and (passes[-10:] == 20).all()
-    assert np.abs(path[200:, :20]).max() < 1e-4
+    assert np.abs(path[120:, :20]).max() < 1e-4
     assert path[89, :300] == pytest.approx(0, abs=1e-4)
 
 
@@ -261,7 +264,7 @@ def test_on_defaults_rows_over_the_memory_limit_go_free():
         (8, 2**12, 0, 8),
         (200, 2**8, 0, 3),
         (8, 2**19, 0, 3),
-        (8, 2**19, 0.9, 1.25),
+        (8, 2**19, 0.9, 2),  # The force, and the one stored row whose turn it is.
         (70, 2**19, 0.9, 3),
     ],
 )

@@ -31,6 +31,7 @@ def test_a_band_on_every_residual_reaches_the_exact_fit():
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.5])
+@pytest.mark.long
 def test_more_binding_rows_than_can_be_stored(smoothing):
     torch.manual_seed(0)
     points, goal = torch.randn(400, 800) / 800**0.5, torch.randn(800)

@@ -21,6 +21,7 @@ QUICK = SMALL[PPO] | {"policy_kwargs": {"net_arch": [8]}}
 OLD_AGENT = Path(__file__).parents[1] / "fixtures" / "agents" / "ppo_0.2.0.zip"
 
 
+@pytest.mark.long
 def test_it_reaches_the_linear_programs_optimum():
     mdp = TabularMDP(seed=3)
     limit = mdp.halfway_limit()

@@ -7,6 +7,7 @@ from benchmarks.tabular_mdp import RandomMDP, halfway_limit, train
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_policy_gradient_reaches_the_linear_programs_optimum(seed):
     mdp = RandomMDP(seed)
     limit = halfway_limit(mdp)

@@ -17,6 +17,7 @@ from torch_cgm import CGM, Box, CGMAdam, Simplex
 
 @pytest.mark.parametrize("optimizer", curved.OPTIMIZERS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_the_family_ends_on_its_bound_at_the_optimum(kind, optimizer):
     ending = curved.run(kind, curved.REPORTED_SEEDS[0], curved.OPTIMIZERS[optimizer], steps=500)
     assert ending.is_right and not ending.warned, ending
@@ -59,6 +60,7 @@ def test_a_quantile_of_the_residuals():
 @pytest.mark.parametrize(
     "make", [partial(CGMAdam, lr=3e-3), partial(CGM, lr=3e-3, momentum=0.9)], ids=["adam", "sgd"]
 )
+@pytest.mark.long
 def test_a_far_bound_is_reached_before_the_objective_collapses_the_model(make):
     # A collapsed model has no divergence, and an error of 4.7.
     divergence, error = autoencoder(make, bound=2.5, steps=600)
@@ -80,6 +82,7 @@ def test_a_boundary_condition_as_eighty_nearly_dependent_equalities():
 
 @both_dtypes
 @pytest.mark.parametrize("rows", ["simplex", "closures", "box"])
+@pytest.mark.long
 def test_redundant_rows_keep_multipliers_and_moments_small(rows, dtype):
     cost = torch.tensor(np.random.default_rng(1).random((6, 6)), dtype=dtype)
     plan = parameter(np.full((6, 6), 1 / 6), dtype)

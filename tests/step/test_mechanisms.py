@@ -26,6 +26,7 @@ def test_an_estimate_averages_its_noise(reuse, power, confidence):
         step_along(optimizer, [x], np.ones(200))
     weights = 0.95 ** torch.arange(len(noise)).flip(0).double()
     plain = weights @ noise / weights.sum()
+    # The gain adapts, so chance runs in the noise move it off the plain mean's for a few steps.
     assert (handle.value - plain).abs().mean() < 0.1 * plain.std()
 
 

@@ -79,6 +79,7 @@ def footprint():
     return sys.getallocatedblocks(), sum(t.untyped_storage().nbytes() for t in dense)
 
 
+@pytest.mark.long
 def test_memory_is_flat_over_ten_thousand_steps():
     torch.manual_seed(0)
     model, data = torch.nn.Linear(4, 3, bias=False).double(), batches(50)

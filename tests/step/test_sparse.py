@@ -39,6 +39,7 @@ def test_sparse_gradients_give_the_steps_of_dense_ones(name):
 
 @pytest.mark.parametrize("name", BUILDERS)
 @pytest.mark.parametrize("kind", ["box", "dense", "free"])
+@pytest.mark.long
 def test_a_constrained_table(name, kind):
     table, target, loss = table_and_loss()
     untouched, optimizer = table.weight[:3].clone(), BUILDERS[name](table.parameters())

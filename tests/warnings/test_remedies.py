@@ -70,6 +70,7 @@ def test_a_bound_with_no_multiplier_is_reported_and_a_tightening_one_does_better
     with warns("from one side only"):
         _, wrong = acyclic_graph(None, 600, seed=1)
     cycles, fewer = acyclic_graph(lambda done: 10 * 1e-5 ** min(done / 0.8, 1), 600, seed=1)
+    # Not half: the problem is not convex, and either run ends in a local optimum (6 and 11 wrong).
     assert fewer < 0.7 * wrong and cycles < 1e-3
 
 

@@ -139,9 +139,9 @@ class SetState(ConstraintState):
         return self._cached_summary
 
     def _show(self, flat: Tensor, params: Parameters) -> Tensor:
-        if len(self.indices) > 1:
-            return flat
-        return flat.view(params.local[self.indices[0]].shape)
+        """In its one parameter's shape, if there is a row for each element."""
+        first, *others = (params.local[index] for index in self.indices)
+        return flat if others or len(flat) != first.numel() else flat.view(first.shape)
 
     def shapes(self, params: Parameters) -> list[tuple[int, ...]]:
         tensors = params.tensors
