@@ -69,7 +69,7 @@ class Estimate(NamedTuple):
         xp = namespace(self.value)
         mean, weight = samples.mean, samples.weight
         seen, known = weight > 0, self.mass > 0
-        # Usually every row is both, and nothing needs selecting.
+        # Usually every row is both seen and known, and `where` can be skipped.
         where = _first if every(compared := seen & known) else xp.where
         fading = where(seen, self.memory(smoothing) ** self.age, 1.0)
         kept = self.mass * fading

@@ -41,10 +41,10 @@ class Trust(NamedTuple):
     ) -> Trust:
         """Judge the moves made for the `fresh` rows by where they led."""
         gained = (distance < self.distance) | (violation < _PROGRESS * self.violation)
-        # Noise makes half of the verdicts good, so a bad one must weigh more.
+        # By noise alone half of the moves seem to gain, so one that loses must weigh more.
         change = constants.REACH_GROWTH ** np.where(gained, 1.0, -2.0)
         judged = np.maximum(self.level * change, constants.LEAST_REACH / constants.REACH)
-        # Trust that is not put to the test fades back to where it began.
+        # While no move is limited, the reach fades back to its starting size.
         level = np.where(self.used >= 1, judged, np.sqrt(self.level))
         steepest = np.maximum(constants.LENGTH_MEMORY * self.steepest, slope)
         renewed = Trust(level, np.zeros(len(level)), violation, distance, steepest)

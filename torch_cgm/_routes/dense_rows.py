@@ -70,7 +70,7 @@ class DenseRows(Route):
         history, rows, stored = model.history, pending.gradients, pending.history.gradients
         wanted = pending.wanted
         if rows and stored:
-            # Gradients go stale faster than values, which are moved along.
+            # A value is moved along with each step and a gradient is not, so it fades faster.
             fading = np.ones(len(wanted))
             fading[rows.rows] = history.gradient_memory ** pending.history.estimate.age[rows.rows]
             mass = stored.mass * fading[stored.rows]
@@ -137,7 +137,7 @@ class DenseRows(Route):
             estimate=history.estimate.stepped(change, drift),
             multipliers=history.multipliers.following(multipliers, held, solved.follow),
             trust=Trust(*trust),
-            # Among rows that contradict each other, a cut would count its own twice.
+            # Conflicting rows share the shortfall. A cut repeats its rows, and would favour them.
             cut=None if solved.has_shortfall else cut,
         )
 

@@ -235,7 +235,7 @@ def _learned(history: History, solved: Solved) -> History:
         curvature = np.square(factor[TRIAL] - factor[ANCHOR]).sum()
         turn = history.steps % 2
         if not change and factor[ANCHOR].any():
-            # The trial was lost in the anchor's rounding error, and would be so for good.
+            # The trial step was too short to show above rounding error, so lengthen it.
             dual_steps[turn] = min(10 * dual_steps[turn], _LONGEST_DUAL_STEP)
         elif curvature > 0 and 0 < change < math.inf:
             dual_steps[turn] = float(solved.pace * change / curvature)

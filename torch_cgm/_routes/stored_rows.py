@@ -27,7 +27,7 @@ class StoredRows(DenseRows):
         return True
 
     def follow_rate(self, usual: float, learns: bool) -> float:
-        # Without each row's true gradient, only a held force can be the true one.
+        # Stored gradients are stale, so multipliers are held even where the options hold none.
         return super().follow_rate(usual, True)
 
     def differentiate(

@@ -217,7 +217,7 @@ class RowState(ConstraintState):
             return pending
         place = self._routes[choice.route].place(params)
         moves = place != history.place
-        # Within a step, gradients already taken hold the route, unless the rows outgrow it.
+        # A new route would discard this step's gradients. Only the free one cannot wait.
         if pending.samples.samples > 1 and not (moves and choice.route == FREE):
             return pending
         history = history._replace(choice=choice)
@@ -301,7 +301,7 @@ class RowState(ConstraintState):
     def _watched(self, history: History, options: Options) -> History:
         is_whole, last = not self.settings.rows, self.history
         by_row = is_whole and self.route_of(history).keeps_rows
-        # Only a reported value can be out of date.
+        # A closure's value is always current, so only the loop's can answer late.
         can_lag = self.fn is None and last and (last.shape, last.place) == (history.shape, None)
         seen = Seen(
             history.estimate,

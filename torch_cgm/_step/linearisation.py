@@ -155,7 +155,7 @@ def _limited(
         inside = sum([point.squares[index] for index in work.layout.indices])
         field_square = max(field_square - inside, 0.0) + without_terms[0]
     peak, length = max(math.sqrt(field_square), point.field_peak), math.sqrt(square)
-    # A kink's gradient is far longer than its mean, which is what balances F, so it needs room.
+    # At a kink only the mean of many gradients balances F, and each alone is far longer.
     is_sampled = held and all(state.smoothing for state in held)
     limit = constants.SAMPLED_FORCE_LIMIT if is_sampled else constants.FORCE_LIMIT
     visits = [state.visit_share(point.models[state].history) for state in held]

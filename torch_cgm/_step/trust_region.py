@@ -80,7 +80,7 @@ def _allowance(
     """The longest restoring move of each row, the radius, and the trust once it is used."""
     reach, unused = trust.level * constants.REACH, np.maximum(1 - trust.used, 0.0)
     if scale.ordinary is None:
-        # A smoothed estimate shows a bad move only some steps later, so they share the reach.
+        # A smoothed estimate shows a bad move some steps late, so those steps share one reach.
         reach = np.maximum(reach * (1 - rows.smoothing), constants.LEAST_REACH)
         reach *= factor * touched.span
         # The base step trusts gradients over its own length, so a bound that near is in reach.
@@ -105,7 +105,7 @@ def solve_within(
     try:
         if len(problem.held) < 2 or region.radius == math.inf:
             return solver.solve(problem, region.ridge)
-        # The bounds of visiting rows hold the base step too, which is no restoring move.
+        # Visiting rows' bounds include J·u, which must not be cut as a restoring move is.
         longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
         return _solve_together(problem, region.ridge, longest)
     except SolverError:
