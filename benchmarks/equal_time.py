@@ -73,7 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.tasks) - set(TASKS):
         parser.error(f"unknown tasks: {', '.join(sorted(unknown))}")
-    seeds = {name: SEEDS[: SUITE[name].seeds] for name in arguments.tasks or TASKS}
+    seeds = {name: SEEDS[: min(SUITE[name].seeds, 3)] for name in arguments.tasks or TASKS}
     print(f"| {HEADING.replace('|', ' | ')} |\n" + "|---" * 6 + "|")
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
         runs = pool.imap(measure, [(name, seed) for name in seeds for seed in seeds[name]])
