@@ -1,5 +1,6 @@
 """What is particular to `ConstrainedPPO`."""
 
+import itertools
 import zipfile
 from pathlib import Path
 
@@ -87,6 +88,15 @@ def test_a_far_limit_does_not_throw_the_policy_away(monkeypatch):
     limited = restoring_divergence()
     monkeypatch.setattr(_constrained_ppo, "RESTORING_STEPS", 1e9)
     assert limited < 0.1 < restoring_divergence()
+
+
+def test_a_cost_that_keeps_rising_unforeseen_moves_the_aim_in_by_as_much():
+    calls = itertools.count()
+    env = CostFromFunction(Throttle(length=8), lambda *_: next(calls) // 32)
+    model = ConstrainedPPO("MlpPolicy", env, 1e3, confidence=None, learning_rate=1e-9, **QUICK)
+    assert model.learn(4 * 32).policy.optimizer.constraints["cost"].upper == 1e3
+    model.learn(4 * 32, reset_num_timesteps=False)
+    assert model.policy.optimizer.constraints["cost"].upper == pytest.approx(1e3 - 8, abs=1e-3)
 
 
 def test_the_example_counts_the_steps_above_the_speed_limit():

@@ -6,7 +6,9 @@ import itertools
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from .._optimizer.constrained import Constrained
@@ -17,6 +19,9 @@ from ._cost_ppo import CostPPO, Steps
 OBSERVATIONS = 5
 # The most ordinary steps that a rollout's restoring moves add up to. Clipping does not bound them.
 RESTORING_STEPS = 10
+# Updates cut the cost on their own rollout by more than on the next. The excess is the median over
+# so many rollouts.
+OPTIMISM_SPAN = 10
 
 
 class ConstrainedPPO(Limiting, CostPPO):
@@ -52,13 +57,21 @@ class ConstrainedPPO(Limiting, CostPPO):
 
     def _setup_model(self) -> None:
         super()._setup_model()
+        # Zeros outvote the first rollouts, whose long moves say little of later ones.
+        zeros = [[0.0] * len(self._cost_keys)] * OPTIMISM_SPAN
+        self._excesses: list[list[float]] = vars(self).get("_excesses", zeros)
         restoring = min(RESTORING_STEPS / self._updates, 1.0)
         self.policy.optimizer = self._constrained(self.policy.optimizer, restore_limit=restoring)
 
     def train(self) -> None:
-        optimizer, (steps, _) = self.policy.optimizer, self._assess_rollout()
+        optimizer, expected = self.policy.optimizer, self._recent and self._cost_of(self._recent)
         assert isinstance(optimizer, Constrained)
-        self._aim(optimizer, len(steps.costs) // self.n_envs)
+        steps, _ = self._assess_rollout()
+        if expected is not None:
+            excess = (self._cost_of(steps) - expected).tolist()
+            self._excesses = [*self._excesses[1:], excess]
+        optimism = np.median(self._excesses, axis=0).clip(min=0)
+        self._aim(optimizer, len(steps.costs) // self.n_envs, optimism)
         updates, period = itertools.count(), math.ceil(self._updates / OBSERVATIONS)
 
         def observe_if_due(*_: Any) -> None:
@@ -69,6 +82,10 @@ class ConstrainedPPO(Limiting, CostPPO):
             super().train()
         self._catch_up(steps)
         self._log_multipliers(optimizer)
+
+    def _cost_of(self, steps: Steps) -> ndarray:
+        """An episode's, under the current policy."""
+        return self._episodes.length * (steps.costs + steps.changes).mean(0).cpu().numpy()
 
     @torch.enable_grad()
     def _observe(self, optimizer: Constrained, steps: Steps) -> None:
