@@ -324,3 +324,16 @@ def test_an_idle_row_with_no_finite_gradient_leaves_the_loss_alone():
     (x.sum() + limit.term(x.square().sum().sqrt())).backward()
     optimizer.step()
     assert x.item() == -0.1
+
+
+@pytest.mark.parametrize(("bound", "passes"), [("upper", 0.25), ("equals", 1.0)])
+def test_only_an_inequality_sits_steps_out(bound, passes):
+    torch.manual_seed(0)
+    optimizer, counts = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.01), []
+    limit = optimizer.add_constraint(smoothing=0.5, **{bound: 0.0})
+    for noise in torch.randn(100):
+        optimizer.zero_grad()
+        (limit.term(x + noise) - x.sum()).backward()
+        optimizer.step()
+        counts.append(optimizer.metrics()["backward_passes"])
+    assert sum(counts[20:]) / 80 == pytest.approx(passes, abs=0.05)

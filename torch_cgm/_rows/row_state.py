@@ -342,7 +342,8 @@ class RowState(ConstraintState):
         """Call this after the parameters have moved."""
         if not (self.terms and self.smoothing and model.route.keeps_rows) or self.settings.rows:
             return history
-        if not resting.is_calm(history, model.active):
+        # An equality's multiplier moves only a little at each QP, so it needs all of them.
+        if some(model.lower == model.upper) or not resting.is_calm(history, model.active):
             return history
         level = resting.level_of(history, params)
         return history._replace(rest=Rest(level, model.route.count_active(model)))
