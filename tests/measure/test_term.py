@@ -262,7 +262,7 @@ def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
 
 def test_constraints_that_are_added_at_different_times_meet_in_one_qp():
     run, passes = Nearest(count=1, smoothing="auto").train(41), []
-    other = run.optimizer.add_constraint(equals=0.0, smoothing="auto")
+    other = run.optimizer.add_constraint(lower=-1e-3, upper=1e-3, smoothing="auto")
     for _ in range(80):
         run.optimizer.zero_grad()
         (run.loss() + other.term(run.jitter(run.x[0]))).backward()
