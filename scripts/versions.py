@@ -16,7 +16,15 @@ from environment import ROOT, can_run, create, install, interpreter, run
 CORE = "base checkpoint constraint core estimate games measure optimizer qp routes rows sets step"
 # These need a trainer, or a torch with FSDP2.
 LEFT_OUT = "base/test_third_party.py", "core/test_distributed.py"
-FOR_THE_TESTS = "cvxpy", "hypothesis", "pytest", "pytest-xdist", "scikit-learn"
+FOR_THE_TESTS = (
+    "cvxpy",
+    "hypothesis",
+    "matplotlib",
+    "pytest",
+    "pytest-xdist",
+    "scikit-learn",
+    "tqdm",
+)
 REPORT = """
 import importlib.metadata, platform
 print("Python", platform.python_version())

@@ -112,7 +112,7 @@ def test_a_checkpoint_and_a_pickle_resume_bit_for_bit(name, route):
 def test_with_no_constraint_it_is_adamw_and_takes_over_its_checkpoint():
     torch.manual_seed(0)
     theirs = nn.Parameter(torch.randn(3, dtype=torch.complex64))
-    adamw = optim.AdamW([theirs], lr=0.1)
+    adamw = optim.AdamW([theirs], lr=0.1, weight_decay=0)
     descend(adamw, lambda: (theirs - 1j).abs().sum(), 3)
     ours = nn.Parameter(theirs.detach().clone())
     (optimizer := CGMAdam([ours])).load_state_dict(copy.deepcopy(adamw.state_dict()))
