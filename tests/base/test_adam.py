@@ -16,6 +16,7 @@ def train(optimizer, loss, steps, decay=False):
 
 
 @pytest.mark.parametrize("amsgrad", [False, True])
+@pytest.mark.long
 def test_it_rests_at_the_solution_of_a_badly_scaled_problem(amsgrad):
     weights = torch.tensor([1e-3, 1.0, 1e3], dtype=torch.float64)
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
@@ -105,6 +106,7 @@ def test_inside_a_box_it_is_clamped_adamw():
     assert ours.tolist() == pytest.approx(theirs.tolist(), abs=1e-12)
 
 
+@pytest.mark.long
 def test_it_stays_at_a_solution_without_a_decaying_lr():
     rng = np.random.default_rng(0)
     centres, goal = torch.from_numpy(rng.normal(size=(6, 12))), 3 * rng.normal(size=12)

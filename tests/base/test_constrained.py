@@ -74,6 +74,7 @@ def minimise_distance(optimizer, w, target, steps=250):
 
 
 @every_base
+@pytest.mark.long
 def test_the_nearest_point_of_a_ball(base):
     w, target = matrix_and_target()
     optimizer = Constrained(BASES[base]([w]))
@@ -212,6 +213,7 @@ def test_it_loads_its_base_optimizers_checkpoint_and_no_others():
 
 @pytest.mark.parametrize("schedule", ["OneCycleLR", "CosineAnnealingWarmRestarts", "warm-up"])
 @pytest.mark.parametrize("on", ["wrapper", "base"])
+@pytest.mark.long
 def test_a_schedule_may_be_on_either_optimizer(schedule, on):
     run = run_of("AdamW", "closure")
     target = run.optimizer if on == "wrapper" else run.optimizer.base

@@ -86,6 +86,7 @@ def distance_from_the_optimum(make, decays):
 
 
 @pytest.mark.parametrize("name", [*SCHEDULE_FREE, *WITH_A_COPY])
+@pytest.mark.long
 def test_an_optimizer_with_its_own_iterate_reaches_the_optimum(name):
     make = (SCHEDULE_FREE | WITH_A_COPY)[name]
     assert distance_from_the_optimum(make, decays=name in WITH_A_COPY) < 0.01
@@ -98,6 +99,7 @@ def test_madgrad_needs_its_copy_moved(monkeypatch):
 
 @pytest.mark.parametrize("name", SCHEDULE_FREE)
 @pytest.mark.parametrize("kind", ["simplex", "box"])
+@pytest.mark.long
 def test_schedule_frees_final_weights_are_in_the_set_under_noise(name, kind):
     weights, target, optimizer = problem(SCHEDULE_FREE[name])
     best = target.clamp(0, 0.5)

@@ -27,6 +27,7 @@ def test_a_gan_keeps_its_modes_and_its_row_without_a_warning(name):
     assert ending.mean_violation < 2 * peer.mean_violation
 
 
+@pytest.mark.long
 def test_it_runs_a_part_and_notices_a_mechanism_that_is_off(capsys, monkeypatch):
     monkeypatch.setattr("torch.set_num_threads", lambda count: None)
     cli.main(["far_*", "--seeds", "0", "--processes", "1", "--set", "", "REACH_GROWTH=1"])

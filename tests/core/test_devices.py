@@ -60,6 +60,7 @@ EVERY_METHOD = pytest.mark.parametrize(
 
 
 @EVERY_METHOD
+@pytest.mark.long
 def test_no_tensor_is_made_on_the_default_device(optimizer_class, options):
     expected = train(optimizer_class, options)
     with torch.device("meta"):
@@ -67,6 +68,7 @@ def test_no_tensor_is_made_on_the_default_device(optimizer_class, options):
 
 
 @EVERY_METHOD
+@pytest.mark.long
 def test_every_feature_gives_the_hosts_answer_without_float64(optimizer_class, options):
     with StandIn(float64=False):
         found = train(optimizer_class, options, DEVICE)

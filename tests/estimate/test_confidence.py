@@ -44,6 +44,7 @@ def check_a_far_start_does_not_widen_the_margin():
 
 
 @pytest.mark.parametrize(("confidence", "reuse"), [(0.7, 1), (0.9, 1), (0.9, 12)])
+@pytest.mark.long
 def test_the_share_of_feasible_runs_is_what_was_asked(confidence, reuse):
     check_the_share_is_what_was_asked(confidence, reuse)
 

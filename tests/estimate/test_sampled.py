@@ -123,6 +123,7 @@ def test_smoothing_halves_the_wander_and_its_margin_fades():
 
 
 @pytest.mark.parametrize(("refresh", "lr"), [(1, 0.02), (4, 0.005)])
+@pytest.mark.long
 def test_a_large_multiplier_does_not_hold_a_sampled_row_outside(refresh, lr):
     def draw(size):
         inputs = torch.randn(2, size, 8)
@@ -188,6 +189,7 @@ def test_a_constraint_that_is_never_observed_is_reported_once():
 @pytest.mark.parametrize(
     ("mask", "expected"), [(True, "stayed violated"), ([True, False], "masked in every")]
 )
+@pytest.mark.long
 def test_an_unmet_constraint_is_reported_once_with_advice(mask, expected):
     x = point(0.0, 0.0)
     optimizer = CGMAdam([x], lr=0.01)

@@ -22,6 +22,7 @@ def digits():
     return gan.prepare_digits()
 
 
+@pytest.mark.long
 def test_rare_digits_get_their_share_only_under_the_constraint(runs):
     assert max(runs["Adam"]["shares"][digit] for digit in gan.RARE_DIGITS) < 0.05
     assert min(runs["CGMAdam"]["shares"]) > gan.MIN_SHARE - 0.02

@@ -52,6 +52,7 @@ def test_parity_holds_on_held_out_people(run_quickly):
     assert held.accuracy > free.accuracy - 0.03
 
 
+@pytest.mark.long
 def test_fisher_gan(run_quickly):
     by_hand, ours = run_quickly(fisher_gan).values()
     assert ours["frechet"] < 1.2 * by_hand["frechet"]
@@ -127,6 +128,7 @@ def test_portfolio(run_quickly):
         assert best["price"] == pytest.approx(risk.dual_value, abs=1e-4)
 
 
+@pytest.mark.long
 def test_pinn(run_quickly):
     errors = run_quickly(pinn)
     assert errors["Constraints"] < 0.05 < errors["Penalty of 1"]
@@ -138,6 +140,7 @@ def test_wasserstein_gan(run_quickly):
     assert record[-1, 1] < 0.8 * record[0, 1]
 
 
+@pytest.mark.long
 def test_the_constrained_critic_measures_the_exact_wasserstein_distance():
     torch.manual_seed(0)
     real, fake = wasserstein_gan.ring(512), 0.5 * torch.randn(512, 2) + torch.tensor([0.5, 0.0])

@@ -35,6 +35,7 @@ def test_published_problems_are_solved_and_stay_solved(problem, options):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+@pytest.mark.long
 def test_published_problems_in_float32(problem):
     run = AdaptiveRun(problem, torch.float32)
     errors = [run.step() for _ in range(70)]
@@ -47,6 +48,7 @@ def game():
 
 
 @pytest.mark.parametrize("lr", [1e-6, 1e-3, 1.0])
+@pytest.mark.long
 def test_the_quadratic_game_from_any_first_step(game, lr):
     x, y = (part.clone().requires_grad_() for part in game.start.chunk(2))
     optimizer = CGM([{"params": [x]}, {"params": [y], "maximize": True}], lr=lr, adaptive=True)

@@ -72,6 +72,7 @@ def test_steps_match_the_projected_textbook_method(method):
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize("method", ["optimistic", "extragradient"])
+@pytest.mark.long
 def test_a_bilinear_game_on_a_disc(optimizer_class, method):
     x, y = (torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(2))
     optimizer = players(optimizer_class, x, y, lr=0.1, method=method)

@@ -125,6 +125,7 @@ def manuals_recipe(parent, bound):
     ],
     ids=["Trainer", "schedule-free", "SFTTrainer"],
 )
+@pytest.mark.long
 def test_the_manuals_recipe_holds_its_bound(original, parent, options, tmp_path):
     torch.manual_seed(0)
     rows, model = counting(64, 1), copy.deepcopy(original)

@@ -226,6 +226,7 @@ def test_sampled_rows_end_as_near_the_optimum_as_with_observe(kind):
     [{"jacobian": "free"}, {"refresh": 4}, {"smoothing": "auto", "jacobian": "free"}],
     ids=str,
 )
+@pytest.mark.long
 def test_other_routes_reach_the_optimum_and_its_multipliers(settings):
     run = Nearest(count=12, noise=0.0, **settings).train(500)
     assert run.error < 0.01

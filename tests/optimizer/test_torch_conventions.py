@@ -94,6 +94,7 @@ def test_a_schedule_scales_the_constrained_step(name):
 @both_modes
 @pytest.mark.parametrize("optimizer", [CGM, CGMAdam])
 @pytest.mark.parametrize("name", ["LambdaLR", "OneCycleLR"])
+@pytest.mark.long
 def test_constraints_are_met_after_a_warm_up(optimizer, mode, name):
     model = network()
     run = Run(model, optimizer(model.parameters(), lr=0.02), mode, **BOUNDS)

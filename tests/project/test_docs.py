@@ -19,7 +19,14 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+README, *MANUAL = [page for page in PAGES if BLOCK.search(text(page))]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [README, *(pytest.param(page, marks=pytest.mark.long) for page in MANUAL)],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run(page, tmp_path):
     """Each page is one program, in its own process because Accelerate keeps global state."""
     strict = "import warnings, torch_cgm; warnings.simplefilter('error', torch_cgm.CGMWarning)"

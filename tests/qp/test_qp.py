@@ -260,6 +260,7 @@ def test_with_no_right_answer_the_step_is_refused():
 
 
 @pytest.mark.parametrize("boxed", [False, True])
+@pytest.mark.long
 def test_on_defaults_training_goes_on_to_the_solution_without_a_solver(boxed):
     x = parameter([0.0, 0.0, 0.0])
     optimizer = CGM([x], lr=0.2)

@@ -12,6 +12,7 @@ from torch_cgm import CGM, CGMAdam
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize("smoothing", [0.0, 0.9])
+@pytest.mark.long
 def test_refresh_rests_at_the_exact_solution_for_a_pass_and_a_quarter(optimizer_class, smoothing):
     rng = np.random.default_rng(0)
     centres, goal = rng.normal(size=(6, 12)), 3 * rng.normal(size=12)

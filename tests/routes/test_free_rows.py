@@ -58,6 +58,7 @@ def test_the_nearest_point_of_a_polytope(name):
     assert handle.multiplier.min() >= -1e-12
 
 
+@pytest.mark.long
 def test_multipliers_balance_the_field():
     problem = Polytope(1)
     optimizer = CGM([problem.x], lr=0.1)
@@ -67,6 +68,7 @@ def test_multipliers_balance_the_field():
     assert np.linalg.norm(residual) < 1e-3 and optimizer.metrics()["kkt_residual"] < 1e-2
 
 
+@pytest.mark.long
 def test_rows_of_very_different_scales():
     problem = Polytope(spread=3.0)
     optimizer = CGMAdam([problem.x], lr=0.05)
@@ -100,6 +102,7 @@ def test_unit_columns_at_a_constant_lr():
     assert (w - normalize(target, dim=0)).abs().max() < 1e-3
 
 
+@pytest.mark.long
 def test_a_wide_margin_that_starts_from_no_field_and_a_soft_bias():
     torch.manual_seed(0)
     points = normalize(torch.randn(300, 150))
@@ -115,6 +118,7 @@ def test_a_wide_margin_that_starts_from_no_field_and_a_soft_bias():
 
 
 @pytest.mark.parametrize("kind", ["box", "simplex"])
+@pytest.mark.long
 def test_free_and_dense_rows_and_a_set_in_one_qp(kind):
     problem = Polytope(2)
     x = problem.x
@@ -129,6 +133,7 @@ def test_free_and_dense_rows_and_a_set_in_one_qp(kind):
 
 
 @pytest.mark.parametrize("method", ["optimistic", "extragradient"])
+@pytest.mark.long
 def test_a_game_on_two_hundred_discs(method):
     x, y = (parameter(np.zeros(200)) for _ in range(2))
     optimizer = CGM([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.1, method=method)
@@ -223,6 +228,7 @@ def test_the_route_follows_the_active_rows():
 
 
 @pytest.mark.parametrize("routes", [("dense", "free"), ("free", "dense")])
+@pytest.mark.long
 def test_a_change_of_route_gives_no_jolt(routes):
     problem, saved = Polytope(), None
     for jacobian, steps in zip(routes, (300, 10)):
@@ -281,6 +287,7 @@ def test_the_cost_that_auto_chooses(rows, width, smoothing, passes):
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_stored_rows_that_are_rarely_observed_do_not_burst(optimizer_class, seed):
     rng = np.random.default_rng(seed)
     centres, goal = torch.tensor(rng.normal(size=(6, 12))), 2 * rng.normal(size=12)

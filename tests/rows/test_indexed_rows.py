@@ -53,6 +53,7 @@ def test_more_binding_rows_than_can_be_stored(smoothing):
     assert 0.7 < multiplier.norm() / shift.norm() < 1.5
 
 
+@pytest.mark.long
 def test_rows_that_are_letting_go_do_not_make_the_route_flap():
     torch.manual_seed(0)
     inputs, w = torch.randn(1000, 4), torch.zeros(4, requires_grad=True)

@@ -135,6 +135,7 @@ def environments(set_up):
 
 @pytest.mark.filterwarnings("ignore::UserWarning:stable_baselines3")
 @pytest.mark.parametrize(("agent", "set_up"), PAIRS)
+@pytest.mark.long
 def test_what_the_parent_trains_on_is_pushed_towards_its_limit_and_saved(agent, set_up):
     """100 steps are no whole number of rollouts."""
     small(PARENTS[agent], environments(set_up), **set_up.options).learn(100)

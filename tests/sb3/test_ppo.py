@@ -127,6 +127,7 @@ class LateToll(gym.Env):
 
 
 @pytest.mark.parametrize("n_steps", [24, 40])
+@pytest.mark.long
 def test_a_cost_in_one_phase_of_episodes_that_span_rollouts_settles_under_its_limit(n_steps):
     totals, options = [], {"batch_size": 8 * n_steps, "n_epochs": 4, "learning_rate": 0.01}
     env = make_vec_env(lambda: LateToll(totals), 8)

@@ -67,6 +67,7 @@ def test_a_far_bound_is_reached_before_the_objective_collapses_the_model(make):
     assert error < 2.6 and 1 < divergence < 10
 
 
+@pytest.mark.long
 def test_a_boundary_condition_as_one_row():
     def constrain(optimizer, misfit):
         optimizer.add_constraint(lambda: misfit().square().mean(), upper=1e-3)
@@ -75,6 +76,7 @@ def test_a_boundary_condition_as_one_row():
     assert boundary < 1.2e-3 and error < 0.12
 
 
+@pytest.mark.long
 def test_a_boundary_condition_as_eighty_nearly_dependent_equalities():
     error, boundary = laplace(lambda opt, misfit: opt.add_constraint(misfit, equals=0.0), 410)
     assert boundary < 1e-5 and error < 0.02
@@ -104,6 +106,7 @@ def test_redundant_rows_keep_multipliers_and_moments_small(rows, dtype):
 
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
+@pytest.mark.long
 def test_a_rarely_observed_row_does_not_run_away_along_its_old_gradient(optimizer_class):
     # At the start the product's gradient is 1e-3, so its linear model asks for a move of 250.
     x, seen = parameter(np.full(4, 0.1)), []

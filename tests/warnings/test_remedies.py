@@ -20,6 +20,7 @@ def warns(text, expected=True):
 
 
 @pytest.mark.parametrize("written_as", ["bound", "difference"])
+@pytest.mark.long
 def test_a_squared_error_far_over_a_tiny_bound_is_reported(written_as):
     # The least mean squared error is 1e-3, from a start of 0.4.
     rng, x = np.random.default_rng(0), parameter([0.6])
@@ -31,6 +32,7 @@ def test_a_squared_error_far_over_a_tiny_bound_is_reported(written_as):
         descend(optimizer, x.sum, 600)
 
 
+@pytest.mark.long
 def test_a_network_that_creeps_towards_a_far_bound_is_reported():
     def constrain(optimizer, misfit):
         optimizer.add_constraint(lambda: misfit().square().mean(), upper=1e-7)
@@ -47,6 +49,7 @@ def test_a_row_that_starts_with_no_gradient_and_gains_one_is_not_reported():
     assert circle.violation < 1e-9
 
 
+@pytest.mark.long
 def test_decaying_lr_settles_a_row_too_curved_for_it():
     make = curved.OPTIMIZERS["CGM"]
     constant, decayed = (curved.run("ellipsoid_surface", 1, make, 600, decay) for decay in (0, 1))
@@ -66,6 +69,7 @@ def test_a_row_that_a_decay_does_not_cure_is_reported_before_the_run_ends(steps)
             schedule.step()
 
 
+@pytest.mark.long
 def test_a_bound_with_no_multiplier_is_reported_and_a_tightening_one_does_better():
     with warns("from one side only"):
         _, wrong = acyclic_graph(None, 600, seed=1)
@@ -188,18 +192,21 @@ def answering_late(optimizer_class, delay, is_brought_up_to_date=False, **option
 @pytest.mark.filterwarnings("ignore:.*stayed violated:torch_cgm.CGMWarning")
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
 @pytest.mark.parametrize(("delay", "options"), [(40, {}), (150, {"smoothing": "auto"})])
+@pytest.mark.long
 def test_a_value_that_answers_late_is_reported(optimizer_class, delay, options):
     with warns("answers the steps late: "):
         assert answering_late(optimizer_class, delay, **options).min() < 0
 
 
 @pytest.mark.parametrize("optimizer_class", [CGM, CGMAdam])
+@pytest.mark.long
 def test_adding_the_surrogates_change_mends_a_late_value(optimizer_class):
     path = answering_late(optimizer_class, 150, True, smoothing="auto")
     assert path[-300:] == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("scale", [1.0, 0.1])
+@pytest.mark.long
 def test_a_saturated_softmax_is_named_and_scaling_its_logits_down_frees_it(scale):
     costs, worth = torch.tensor([1.0, 4, 9]), torch.tensor([0.0, 1, 1.5])
     logits = torch.tensor([[-25.0, -8, 8]]).mul(scale).repeat(5, 1).requires_grad_()
