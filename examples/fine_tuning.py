@@ -112,12 +112,13 @@ def main(argv: list[str] | None = None) -> None:
     trainer = BoundedKLTrainer(model, arguments.max_kl, args=settings, **datasets)
     before = trainer.evaluate()["eval_loss"]
     trainer.train(resume_from_checkpoint=arguments.resume)
+    after = trainer.evaluate()["eval_loss"]
 
     held_out = dict.fromkeys(["input_ids", "labels"], pieces[:32].to(trainer.args.device))
     with torch.no_grad():
         outputs = trainer.model.eval()(**held_out)
         divergence = trainer.divergence(outputs.logits, held_out)
-    print(f"Held-out loss: {before:.3f} before, {outputs.loss:.3f} after")
+    print(f"Held-out loss: {before:.3f} before, {after:.3f} after")
     print(f"Held-out KL: {divergence:.3f} (bound {arguments.max_kl:g})")
 
 
