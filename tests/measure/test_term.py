@@ -338,3 +338,18 @@ def test_only_an_inequality_sits_steps_out(bound, passes):
         optimizer.step()
         counts.append(optimizer.metrics()["backward_passes"])
     assert sum(counts[20:]) / 80 == pytest.approx(passes, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed):
+    """Each base step alone would move it by ten times the noise."""
+    torch.manual_seed(seed)
+    optimizer, path = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.1), []
+    limit = optimizer.add_constraint(upper=1.0, smoothing="auto")
+    for noise in 0.01 * torch.randn(150):
+        optimizer.zero_grad()
+        (limit.term(x + noise) - x.sum()).backward()
+        optimizer.step()
+        path.append((x.item(), optimizer.metrics()["backward_passes"]))
+    values, passes = np.array(path).T
+    assert values.max() < 1.02 and passes[-20:].mean() < 0.5

@@ -152,3 +152,12 @@ def test_the_margin_fades():
         step_along(optimizer, [x], [-1.0])
         path.append(x.item())
     assert np.mean(path[200:]) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("side", [1.0, -1.0])
+def test_a_sampled_equality_is_not_held_back_from_returning(side):
+    optimizer = CGM([x := parameter([0.1 * side])], lr=0.08)
+    handle = optimizer.add_constraint(equals=0.0, smoothing="auto")
+    handle.observe(x * 1)
+    step_along(optimizer, [x], [side])
+    assert x.item() == pytest.approx(0.02 * side) and handle.multiplier == 0

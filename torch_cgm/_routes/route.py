@@ -51,6 +51,8 @@ class Solved(NamedTuple):
     multipliers: ndarray
     reached: ndarray
     """J·Δ."""
+    unaided: ndarray
+    """J·u."""
     drift: ndarray
     factor: ndarray
     """Of J P Jᵀ."""

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core.arrays import moved, some
+from .._core import constants
+from .._core.arrays import excess, moved, some
 from .._core.parameters import Parameters
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
+from .._routes.route import RowModel, Solved
 
 
 def is_calm(history: History, active: ndarray) -> bool:
@@ -18,6 +20,19 @@ def is_calm(history: History, active: ndarray) -> bool:
     if history.steps * (1 - history.smoothing) < 1:
         return False
     return not some(active & (history.estimate.memory(history.smoothing) < history.smoothing))
+
+
+def stays_near(history: History, model: RowModel, solved: Solved) -> bool:
+    """Whether base steps like the last would take no row further out than a sample's noise.
+
+    They would while λ̄ is still well below λ.
+    """
+    assert history.gradients is not None
+    rows, estimate = history.gradients.rows, history.estimate
+    now, bounds = estimate.value[rows], (model.lower[rows], model.upper[rows])
+    ahead = now + (constants.SOLVE_EVERY - 1) * (solved.unaided + solved.drift)
+    growth = abs(excess(ahead, *bounds)) - abs(excess(now, *bounds))
+    return not some(growth > estimate.noise[rows] ** 0.5)
 
 
 def level_of(history: History, params: Parameters) -> ndarray:

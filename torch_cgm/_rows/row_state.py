@@ -338,12 +338,16 @@ class RowState(ConstraintState):
             multipliers=history.multipliers.following(zeros, zeros, follow),
         )
 
-    def ready_to_rest(self, history: History, model: RowModel, params: Parameters) -> History:
+    def ready_to_rest(
+        self, history: History, model: RowModel, solved: Solved | None, params: Parameters
+    ) -> History:
         """Call this after the parameters have moved."""
         if not (self.terms and self.smoothing and model.route.keeps_rows) or self.settings.rows:
             return history
         # An equality's multiplier moves only a little at each QP, so it needs all of them.
         if some(model.lower == model.upper) or not resting.is_calm(history, model.active):
+            return history
+        if solved and not resting.stays_near(history, model, solved):
             return history
         level = resting.level_of(history, params)
         return history._replace(rest=Rest(level, model.route.count_active(model)))

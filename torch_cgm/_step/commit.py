@@ -85,14 +85,15 @@ def commit(
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
-        history = state.advanced(model, _solved(state, point, move), rates.follow, point.options)
+        solved = _solved(state, point, move)
+        history = state.advanced(model, solved, rates.follow, point.options)
         history = history._replace(
             steps=history.steps + 1,
             pace=rates.pace,
             kappa=rates.sampled_kappa if state.smoothing else rates.kappa,
             conflicts=(history.conflicts + 1) * (state in stuck),
         )
-        state.commit(state.ready_to_rest(history, model, params))
+        state.commit(state.ready_to_rest(history, model, solved, params))
     for state, history in point.resting.items():
         state.history = history
     active = [model.route.count_active(model) for model in point.models.values()]
@@ -136,6 +137,7 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
         held=point.rows.held[own],
         multipliers=move.update.multipliers[own],
         reached=move.update.reached[own],
+        unaided=move.products.drift[own],
         drift=move.region.drift[own],
         factor=move.products.factor[own],
         trust=Trust(*(field[own] for field in move.region.trust)),
