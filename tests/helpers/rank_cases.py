@@ -134,8 +134,8 @@ def takes_the_closed_form_step(wrapper, mode):
 
 @case(WRAPPERS, ["adam", "wrapped_adamw", "free", "smoothing"])
 def a_term_equals_one_process(wrapper, recipe):
-    # Smoothed rows begin to rest after ten steps.
-    data = batches(24 if recipe == "smoothing" else STEPS)
+    # Smoothed rows begin to rest once their held multipliers have built up.
+    data = batches(48 if recipe == "smoothing" else STEPS)
     run = RECIPES[recipe](WRAPPERS[wrapper](network()), "term").train(halves(data))
     alone = RECIPES[recipe](network(), "term", distributed=False).train(data)
     assert_matches(run, alone)
