@@ -67,6 +67,7 @@ class LagrangianSAC(CostSAC):
         if self._episode_num > self.episodes_seen:
             self.multiplier = self.controller(float(episode_cost[0]) - self.cost_limit)
             self.episodes_seen = self._episode_num
-        (self.multiplier * self._cost_to_go(batch.observations).mean()).backward()
-        for param in self.actor.parameters():
+        params = list(self.actor.parameters())
+        (self.multiplier * self._cost_to_go(batch.observations).mean()).backward(inputs=params)
+        for param in params:
             param.grad /= 1 + self.multiplier

@@ -177,5 +177,5 @@ class Limiting(CostAgent):
 
     def _log_multipliers(self, optimizer: Constrained) -> None:
         for key, handle in optimizer.constraints.items():
-            multiplier = 0.0 if handle.multiplier is None else float(handle.multiplier)
+            multiplier = 0.0 if (held := handle.multiplier) is None else float(held)
             self.logger.record(f"constraint/{key}_multiplier", multiplier)

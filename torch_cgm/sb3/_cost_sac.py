@@ -108,14 +108,10 @@ class CostSAC(CostAgent, SAC):
         raise NotImplementedError
 
     def _cost_to_go(self, observations: Any, actions: Tensor | None = None) -> Tensor:
-        """Of the actions, or else of the policy's own. Only those get a gradient."""
+        """Of the actions, or else of the policy's own."""
         if actions is None:
             actions = self.actor(observations)
-        critic = self.cost_critic.eval().requires_grad_(False)
-        try:
-            return critic(observations, actions) * critic.scale
-        finally:
-            critic.requires_grad_(True)
+        return self.cost_critic(observations, actions) * self.cost_critic.scale
 
     def _train_critic(self, batch: Transitions) -> None:
         critic, target = self.cost_critic.train(), self._target_critic
@@ -126,6 +122,7 @@ class CostSAC(CostAgent, SAC):
             targets = critic.rescale_(batch.costs + self.gamma * batch.goes_on * ahead)
             target.set_scale_(critic.scale)
         self._fit_critic(batch.observations, batch.actions, targets)
+        critic.eval()
         polyak_update(
             critic.parameters(), target.parameters(), self.tau / self.target_update_interval
         )

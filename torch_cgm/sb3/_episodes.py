@@ -44,7 +44,8 @@ class Episodes:
     def length(self) -> float:
         # An episode that has outlasted all of those shows that their mean is out of date.
         running = self.ages[self.ages > max(self.lengths, default=0)]
-        return float(np.mean([*self.lengths, *running] or [1]))
+        lengths = [*self.lengths, *running.tolist()]
+        return sum(lengths) / len(lengths) if lengths else 1.0
 
     def covering(self, steps: float) -> int:
         """At least so many steps, and whole episodes, so that no phase of one counts twice."""
