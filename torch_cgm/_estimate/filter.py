@@ -2,7 +2,7 @@
 
     predict, at a step:           value += J·Δ + drift
     correct, at a measurement:    value += gain · innovation
-                                  drift += DRIFT_RATE · min(gain² / (1 − gain), 1) · innovation
+                                  drift += DRIFT_RATE · gain² · innovation
 
 The innovation is the measurement less `value`. Noise changes from one innovation to the next, and
 the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, and at
@@ -83,8 +83,7 @@ class Estimate(NamedTuple):
         if where is not _first:
             first = constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
             scatter = where(known, scatter, first)
-        squared = (1 - fading) ** 2
-        per_step = squared / xp.maximum(fading, squared) * innovation / at_least(self.age, 1.0)
+        per_step = (1 - fading) ** 2 * innovation / at_least(self.age, 1.0)
         new = self._replace(
             value=xp.where(kept > 0, self.value + gain * innovation, mean),
             drift=(self.drift + constants.DRIFT_RATE * per_step) * modelled,
