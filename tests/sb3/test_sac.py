@@ -1,6 +1,7 @@
 """What is particular to `ConstrainedSAC`."""
 
 import io
+import itertools
 
 import gymnasium as gym
 import numpy as np
@@ -84,3 +85,14 @@ def test_the_critic_looks_past_a_time_limit_and_not_past_an_end(terminates, expe
     model = small(ConstrainedSAC, OneStep(), 100.0, **options).learn(120)
     value = model._cost_to_go(torch.tensor(OneStep().view)[None])
     assert value.item() == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("limit", "confidence", "aim"), [(20.0, 0.9, 20 - 2 * 1.28155), (4.0, 0.9, 2), (20.0, None, 20)]
+)
+def test_it_aims_inside_by_the_swings_that_episodes_share(limit, confidence, aim):
+    """Eight episodes cost 1 each, and the next eight 3. The buffer wraps round once."""
+    costs = itertools.cycle([0.1] * 80 + [0.3] * 80)
+    env = CostFromFunction(Throttle(), lambda *_: next(costs))
+    model = small(ConstrainedSAC, env, limit, confidence=confidence, train_freq=80).learn(640)
+    assert model.actor.optimizer.constraints["cost"].upper == pytest.approx(aim, abs=1e-4)

@@ -165,12 +165,7 @@ class Limiting(CostAgent):
             return 0.0
         return NormalDist().inv_cdf(check_number("confidence", self.confidence, "[0.5, 1)"))
 
-    def _aim(
-        self, optimizer: Constrained, measured_steps: int, bias: ndarray | float = 0.0
-    ) -> None:
-        """Set each bound inside its limit, by the error of a cost measured over so many steps."""
-        error = self._episodes.standard_error(measured_steps * self.n_envs / self._episodes.length)
-        aims = self._limit_array() - bias - self._quantile() * error
+    def _aim(self, optimizer: Constrained, aims: ndarray) -> None:
         for key, aim in zip(self._cost_keys, aims):
             if (handle := optimizer.constraints[key]).upper != aim:
                 handle.upper = float(aim)

@@ -71,7 +71,8 @@ class ConstrainedPPO(Limiting, CostPPO):
             excess = (self._cost_of(steps) - expected).tolist()
             self._excesses = [*self._excesses[1:], excess]
         optimism = np.median(self._excesses, axis=0).clip(min=0)
-        self._aim(optimizer, len(steps.costs) // self.n_envs, optimism)
+        error = self._episodes.standard_error(len(steps.costs) / self._episodes.length)
+        self._aim(optimizer, self._limit_array() - optimism - self._quantile() * error)
         updates, period = itertools.count(), math.ceil(self._updates / OBSERVATIONS)
 
         def observe_if_due(*_: Any) -> None:

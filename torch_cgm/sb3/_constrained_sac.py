@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from numpy import ndarray
 
 from .._optimizer.constrained import Constrained
 from ._agent import CostLimit, Limiting
 from ._cost_sac import CostSAC, Transitions
+
+SWING_WINDOWS = 10
 
 
 class ConstrainedSAC(Limiting, CostSAC):
@@ -24,8 +27,8 @@ class ConstrainedSAC(Limiting, CostSAC):
 
     Args:
         cost_limit: a number for `info["cost"]`, or a dict from `info` keys to limits.
-        confidence: aim inside each limit by this quantile of the measured cost's error. None aims
-            at the limit itself.
+        confidence: aim inside each limit by this quantile of the measured cost's swings, and by at
+            most half the limit. None aims at the limit itself.
         sac_arguments: those of SAC.
     """
 
@@ -48,7 +51,10 @@ class ConstrainedSAC(Limiting, CostSAC):
     def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:
         optimizer, length = self.actor.optimizer, self._episodes.length
         assert isinstance(optimizer, Constrained)
-        self._aim(optimizer, recent)
+        limits = self._limit_array()
+        # An aim that no policy can reach, such as a cost below zero, makes the policy stand still.
+        margins = np.minimum(self._quantile() * self._swing(recent), abs(limits) / 2)
+        self._aim(optimizer, limits - margins)
         with torch.no_grad():
             observations, actions, *_ = self._sample(len(batch.costs), recent)
             change = self._cost_to_go(observations) - self._cost_to_go(observations, actions)
@@ -57,3 +63,17 @@ class ConstrainedSAC(Limiting, CostSAC):
         for key, value, surrogate in zip(self._cost_keys, values, surrogates):
             optimizer.constraints[key].observe(value, surrogate)
         self._log_multipliers(optimizer)
+
+    def _swing(self, window: int) -> ndarray | float:
+        """The measured cost's usual change between windows of steps.
+
+        For normal errors that is about their standard deviation. Unlike the scatter of single
+        episodes, it shows the critic's errors too, which move all of a window's episodes at once.
+        """
+        buffer: Any = self.replay_buffer
+        windows = min(buffer.cost_steps // window, SWING_WINDOWS)
+        if windows < 2:
+            return 0.0
+        costs = self._latest_costs(windows * window).reshape(windows, -1, len(self._cost_keys))
+        changes = np.diff(costs.mean(1, dtype=float), axis=0)
+        return self._episodes.length * np.median(abs(changes), axis=0)

@@ -87,8 +87,7 @@ class CostSAC(CostAgent, SAC):
         recent = min(
             episodes.covering(FEWEST_EPISODES * episodes.length / self.n_envs), buffer.cost_steps
         )
-        rows = (buffer.pos - 1 - np.arange(recent)) % buffer.buffer_size
-        episode_cost = buffer.costs[rows].mean((0, 1), dtype=float) * episodes.length
+        episode_cost = self._latest_costs(recent).mean((0, 1), dtype=float) * episodes.length
         self._log_costs(episode_cost)
         self._set_critic_lr()
 
@@ -102,6 +101,13 @@ class CostSAC(CostAgent, SAC):
 
         with self.actor.optimizer.register_step_pre_hook(before_actor_step):
             super().train(gradient_steps, batch_size)
+
+    def _latest_costs(self, steps: int) -> ndarray:
+        """By step, environment and key, oldest first."""
+        buffer: Any = self.replay_buffer
+        if (start := buffer.pos - steps) >= 0:
+            return buffer.costs[start : buffer.pos]
+        return np.concatenate([buffer.costs[start:], buffer.costs[: buffer.pos]])
 
     def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:
         """`episode_cost` was measured over each environment's `recent` steps."""
