@@ -15,10 +15,9 @@ from torch_cgm import Constraint
 from torch_cgm._base.functional import Builtin, BuiltinAdamW, BuiltinSGD
 from torch_cgm._optimizer.optimizer import ConstrainedOptimizer
 from torch_cgm._qp import projection
-from torch_cgm._qp.jacobian import Jacobian
 from torch_cgm._routes.differentiator import Differentiator
 from torch_cgm._rows.row_state import RowState
-from torch_cgm._step import forces
+from torch_cgm._step import forces, update
 
 FORWARD = "Forward, loss's backward"
 PHASES = {
@@ -31,9 +30,9 @@ PHASES = {
         (RowState, "with_gradients"),
         (forces, "write_"),
     ],
-    "Base step": [(Builtin, "step"), (BuiltinAdamW, "write_metric"), (BuiltinSGD, "write_metric")],
+    "Base step": [(Builtin, "step"), (BuiltinAdamW, "metric"), (BuiltinSGD, "metric")],
     "Gram": [(projection, "products")],
-    "QP, Jᵀλ": [(projection, "solve"), (Jacobian, "scale_")],
+    "QP, Jᵀλ": [(projection, "solve"), (update, "_subtract_")],
     "Bookkeeping": [
         (ConstrainedOptimizer, "_take_step"),
         (Constraint, "observe"),

@@ -299,11 +299,11 @@ def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
         blocks.append((torch.tensor(matrix, dtype=dtype), runs))
     jacobian, weights = Jacobian(blocks, width), rng.normal(size=6)
     metric, vector = torch.tensor(rng.uniform(size=(2, width)), dtype=dtype)
-    (both,) = jacobian.grams([metric], vector)
+    (both,) = jacobian.grams([(slice(0, len(metric)), metric)], vector)
     gram, product = both[:, :-1], both[:, -1]
     assert_close(gram, whole * array(metric) @ whole.T, 1e-12)
     assert_close(product, whole @ array(vector), 1e-12)
-    (both,) = jacobian.grams([metric], vector, may_round=True)
+    (both,) = jacobian.grams([(slice(0, len(metric)), metric)], vector, may_round=True)
     rough, product = both[:, :-1], both[:, -1]
     assert_close(rough, gram, 1e-5)
     assert_close(product, whole @ array(vector), 1e-5)

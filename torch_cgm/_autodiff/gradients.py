@@ -10,7 +10,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core.arrays import every, some
-from .._core.parameters import Flat, Layout, Parameters
+from .._core.parameters import Parameters
+from .._core.vectors import Flat, Layout
 from .._qp.kernels import add_rows_
 
 
@@ -82,14 +83,13 @@ class Gradients(NamedTuple):
         return wide
 
     def add_to_(self, flat: Flat, weights: ndarray) -> None:
-        """Add Jᵀ·weights to a vector. There is a weight for each row that is kept."""
-        if not some(weights):
-            return
-        if self.matrix.shape[1] == flat.layout.width:
-            return add_rows_(flat.all, weights, self.matrix)
-        runs = flat.layout.runs(self.support)
-        for (start, stop), part in zip(runs, self.matrix.split([b - a for a, b in runs], dim=1)):
-            add_rows_(flat.all[start:stop], weights, part)
+        """Add Jᵀ·weights to a vector, or a piece of one. Each row that is kept has a weight."""
+        first, last, skipped = flat.columns.start, flat.columns.stop, 0
+        for start, stop in flat.layout.runs(self.support) if some(weights) else ():
+            if (low := max(start, first)) < (high := min(stop, last)):
+                part = self.matrix[:, skipped + low - start : skipped + high - start]
+                add_rows_(flat.all[low - first : high - first], weights, part)
+            skipped += stop - start
 
     def combined(self, weights: ndarray) -> Gradients:
         """Jᵀ·weights as a single row. There is a weight for each row that is kept."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from .._core.internals.nodes import (
 )
 from .._core.internals.tensors import is_sharded, local, local_gradient
 from .._core.parameters import Parameters
+from .._core.vectors import Layout
 
 # Batched backward passes save Python and dispatch time, which only matters on small models.
 _WIDEST_BATCHED = 200_000
@@ -125,7 +127,6 @@ class Graph:
     def _product(self, weights: ndarray | Tensor, support: Sequence[int], out: Tensor) -> Tensor:
         if not self.output.requires_grad:
             return out.zero_()
-        lead = weights.shape[:-1]
         for scale in _FLOAT16_SCALES if self.float16 else (1.0,):
             cotangent = torch.as_tensor(
                 weights * scale if scale != 1 else weights,
@@ -133,16 +134,43 @@ class Graph:
                 device=self.output.device,
             )
             with _without_autocast(self.params.device):
-                grads = self._differentiate(cotangent, support)
-            sizes = (self.params.local[index].numel() for index in support)
-            parts = [
-                out.new_zeros((*lead, size)) if grad is None else _dense(grad).reshape(*lead, size)
-                for grad, size in zip(grads, sizes)
-            ]
-            torch.cat(parts, dim=-1, out=out)
+                if not self._streamed(cotangent, support, out):
+                    self._gather(self._differentiate(cotangent, support), support, out)
             if scale == 1 or not self._overflowed(out.div_(scale)):
                 break
         return out
+
+    def _gather(self, grads: list[Tensor | None], support: Sequence[int], out: Tensor) -> None:
+        shapes = ((*out.shape[:-1], self.params.local[index].numel()) for index in support)
+        parts = [
+            out.new_zeros(shape) if grad is None else _dense(grad).reshape(shape)
+            for grad, shape in zip(grads, shapes)
+        ]
+        torch.cat(parts, dim=-1, out=out)
+
+    def _streamed(self, cotangent: Tensor, support: Sequence[int], out: Tensor) -> bool:
+        """Write each gradient as it arrives, so that a large model never holds them all twice."""
+        if out.shape[-1] <= _WIDEST_BATCHED or self.custom or self.params.ranks.sharded:
+            return False
+        inputs, arrivals = [self.params.tensors[index] for index in support], Counter[int]()
+        places = Layout(self.params, support).views(out)
+
+        def arrive(index: int, grad: Tensor | None) -> Tensor | None:
+            if grad is None:
+                return None
+            arrivals[index] += 1
+            places[index].copy_(_dense(grad))
+            return grad if grad.is_sparse else grad.new_zeros(()).expand_as(grad)
+
+        with ExitStack() as hooks:
+            for index, param in zip(support, inputs):
+                if param.requires_grad:
+                    hooks.enter_context(param.register_hook(partial(arrive, index)))
+            grads = self._through_grad(cotangent, inputs)
+        for index in places.keys() - arrivals.keys():
+            places[index].zero_()
+        # A backward pass inside this one would have been handed those zeros.
+        return all(arrivals[index] == (grad is not None) for index, grad in zip(support, grads))
 
     def _overflowed(self, grads: Tensor) -> bool:
         """On any shard, because all of them must repeat the pass together."""

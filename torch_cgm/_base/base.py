@@ -9,8 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from .._core.devices import relocated
-from .._core.parameters import Field, Group, Parameters, State, Workspace, working_dtype
-from .metric import Sizes
+from .._core.parameters import Field, Group, Parameters, State, working_dtype
+from .._core.vectors import Workspace
+from .metric import Metric
 
 Undo = Callable[[], None]
 
@@ -39,10 +40,10 @@ class Base(ABC):
         """
 
     @abstractmethod
-    def write_metric(
+    def metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Sizes:
-        """Write the metric P of the step just taken to the workspace's scratch.
+    ) -> Metric:
+        """The metric P of the step just taken.
 
         No root of a second moment counts as less than the share `least_root` of their mean.
         """

@@ -14,10 +14,11 @@ from torch.optim.sgd import sgd
 from .._core.errors import ArgumentError
 from .._core.internals.tensors import fused_adam_, local
 from .._core.options import check_number
-from .._core.parameters import Field, Group, Parameters, State, Workspace, working_dtype
-from . import diagonals, metric
+from .._core.parameters import Field, Group, Parameters, State, working_dtype
+from .._core.vectors import Workspace
+from . import diagonals
 from .base import Base, Undo, snapshot_of
-from .metric import Sizes
+from .metric import Metric, of_diagonal, of_sgd
 
 
 class Batch(NamedTuple):
@@ -127,10 +128,10 @@ class BuiltinSGD(Builtin):
             maximize=False,
         )
 
-    def write_metric(
+    def metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Sizes:
-        return metric.write_sgd(lrs, work)
+    ) -> Metric:
+        return of_sgd(lrs, work)
 
 
 class BuiltinAdamW(Builtin):
@@ -164,7 +165,7 @@ class BuiltinAdamW(Builtin):
             maximize=False,
         )
 
-    def write_metric(
+    def metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Sizes:
-        return metric.write_diagonal(diagonals.adam, self.state, lrs, work, least_root)
+    ) -> Metric:
+        return of_diagonal(diagonals.adam, self.state, lrs, work, least_root)

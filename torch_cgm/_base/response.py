@@ -14,13 +14,14 @@ import torch
 from .._core import constants
 from .._core.devices import Later
 from .._core.internals.tensors import norms_of
-from .._core.parameters import Field, Workspace
+from .._core.parameters import Field
+from .._core.vectors import Flat, Piecewise, Workspace
 from .metric import StepScale
 
 
-def write_measured(
+def measured(
     last_peak: float, gradient: Field, lrs: Sequence[float], work: Workspace
-) -> Callable[[], tuple[StepScale, float]]:
+) -> tuple[Piecewise, Callable[[], tuple[StepScale, float]]]:
     """The sizes come with the recent peak of ‖u‖ / lr, which sets an ordinary step's length."""
     params, steps = work.params, work.step.of
     parts = [*steps.values(), *(gradient.get(i, u.new_zeros(1)).to(u) for i, u in steps.items())]
@@ -31,9 +32,11 @@ def write_measured(
     table = [(lrs[params.group_of[i]], params.can_move(i)) for i in work.step.of]
     rates, movable = torch.tensor(table, dtype=squares.dtype, device="cpu").to(squares.device).T
     gains = torch.where(is_known, ratios, typical * rates) * movable
-    for view, gain in zip(work.scratch.of.values(), gains):
-        view.copy_(gain)
-    later = Later(torch.stack([squares[0], ratios, gains]))
+    later, by_index = Later(torch.stack([squares[0], ratios, gains])), dict(zip(steps, gains))
+
+    def write(piece: Flat) -> None:
+        for index, view in piece.of.items():
+            view.copy_(by_index[index])
 
     def sizes() -> tuple[StepScale, float]:
         steps, known, gains = later.get().double().numpy()
@@ -42,6 +45,7 @@ def write_measured(
         stiffness = 1 / gains.max() if gains.max() else 0.0
         if known.min() < math.inf:
             stiffness = (steps / known).sum() / taken**2
-        return StepScale(taken, peak * lr if peak else None, float(stiffness)), peak
+        ordinary = peak * lr if peak else None
+        return StepScale(taken, ordinary, float(stiffness), float(gains.max())), peak
 
-    return sizes
+    return Piecewise(work.pieces, write), sizes

@@ -14,13 +14,13 @@ from torch import Tensor
 from .._core.distributed import laid_out_like
 from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning
 from .._core.internals.tensors import copy_all_, local
-from .._core.parameters import Field, Flat, Parameters, State, Workspace
-from . import metric
+from .._core.parameters import Field, Parameters, State
+from .._core.vectors import Flat, Workspace
 from .base import Base, Undo, snapshot_of
 from .diagonals import DIAGONALS
-from .metric import Sizes
+from .metric import Metric, StepScale, of_diagonal, of_sgd
 from .own_iterate import Habits, habits_of, share_of_step
-from .response import write_measured
+from .response import measured
 
 _stepping: set[int] = set()
 """The ids of the optimizers that a wrapper is stepping. One may have several wrappers."""
@@ -71,11 +71,9 @@ class Wrapped(Base):
             for param, grad in zip(params.tensors, originals):
                 param.grad = grad
         if work and self._habits:
-            # The scratch may hold that gradient.
-            end = work.read(Flat(work.layout, params) if needed else work.scratch).all
-            copy_all_(work.parameters, list(work.step.of.values()))
-            self._uncorrected = (end.clone(), weight_sums) if self._habits.copies else None
-            torch.sub(end, work.step.all, out=work.step.all)
+            end = work.read(Flat(work.layout, params)).all if self._habits.copies else None
+            self._uncorrected = None if end is None else (end, weight_sums)
+            _take_back_(work, [Flat(work.layout, params)] if needed else work.pieces)
 
     def _step_optimizer(self) -> None:
         _stepping.add(id(self.optimizer))
@@ -120,20 +118,20 @@ class Wrapped(Base):
             part = laid_out_like(param, part)
         return part.to_sparse(1) if self._family == "torch.SparseAdam" else part
 
-    def write_metric(
+    def metric(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Sizes:
+    ) -> Metric:
         if self._family == "torch.SGD":
-            return metric.write_sgd(lrs, work)
+            return of_sgd(lrs, work)
         if read := DIAGONALS.get(self._family):
-            return metric.write_diagonal(read, self.state, lrs, work, least_root)
-        sizes = write_measured(self._peak_step, gradient, lrs, work)
+            return of_diagonal(read, self.state, lrs, work, least_root)
+        entries, sizes = measured(self._peak_step, gradient, lrs, work)
 
-        def noted() -> metric.StepScale:
+        def noted() -> StepScale:
             scale, self._peak_step = sizes()
             return scale
 
-        return noted
+        return Metric(entries, noted)
 
     def snapshot(self, params: Parameters) -> Undo:
         undos = [snapshot_of(optimizer.state) for optimizer in _nested(self.optimizer)]
@@ -157,6 +155,14 @@ class Wrapped(Base):
 
     def load(self, saved: Any) -> None:
         self._peak_step = saved or 0.0
+
+
+def _take_back_(work: Workspace, pieces: Sequence[Flat]) -> None:
+    """Return the parameters to the x that the workspace's step holds, and leave u there."""
+    for piece in pieces:
+        end, start = work.read(piece).all, work.step.all[piece.columns]
+        copy_all_(list(piece.cut(work.parameters).values()), list(piece.cut(work.step.of).values()))
+        torch.sub(end, start, out=start)
 
 
 def _nested(optimizer: torch.optim.Optimizer) -> Iterator[torch.optim.Optimizer]:

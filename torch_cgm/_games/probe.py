@@ -73,7 +73,7 @@ def probe(
     with at_destination(run, point, touched, point.split(multipliers)):
         field = evaluate(run, point, closure).field
         run.registry.measure_closures(params)
-        touched.jacobian.combine(-multipliers, work.scratch.all)
+        touched.jacobian.combine(-multipliers, work.gradient.all)
         for state in point.models:
             if state.spoiled:
                 raise state.spoiled.error
@@ -83,8 +83,8 @@ def probe(
                 params.ranks.average_gradients_(state.trial.force.matrix)
                 if not params.ranks.norm(state.trial.force.matrix).isfinite():
                     raise NonFiniteError(f"Constraint {state.name!r} has no finite gradient.")
-                state.trial.force.add_to_(work.scratch, np.ones(1))
+                state.trial.force.add_to_(work.gradient, np.ones(1))
             elif state in point.rows.blocks and (here := point.models[state].history.gradients):
-                here.add_to_(work.scratch, point.split(multipliers)[state][here.rows])
-    work.scratch.add_(field)
-    return Probe(work.layout.views(work.scratch.all.clone()), values)
+                here.add_to_(work.gradient, point.split(multipliers)[state][here.rows])
+    work.gradient.add_(field)
+    return Probe(work.layout.views(work.gradient.all.clone()), values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ from torch import Tensor
 
 from .._core.arrays import moved
 from .._core.devices import Later, fetch, has_float64
-from .._core.parameters import Runs
+from .._core.vectors import Runs, total
 from . import kernels
 
 _FLOAT32_SAFE = 1e30
+Pieces = Iterable[tuple[slice, Tensor]]
+"""A vector, as successive columns and their entries."""
 
 
 class _Segment(NamedTuple):
@@ -68,14 +70,14 @@ class Jacobian:
         return is_small or self._host is not None or not has_float64(like.device)
 
     def grams(
-        self, metrics: list[Tensor], vector: Tensor, may_round: bool = False
+        self, metric: Pieces, vector: Tensor, squared: bool = False, may_round: bool = False
     ) -> list[ndarray]:
-        """[J P Jᵀ, J·vector] for each metric P, in one read from the device.
+        """[J P Jᵀ, J·vector], and if `squared` the same for P², in one read from the device.
 
         If it `may_round`, a large float32 matrix is first tried in float32.
         """
         if may_round and self._gains_by_rounding(vector):
-            found = self._read([self._gram(metric, vector, vector.dtype) for metric in metrics])
+            found = self._grams(metric, vector, squared, vector.dtype)
             own = np.delete(np.arange(self.height), list(self.cuts))
             self.is_rounded = bool(np.isfinite(found[0]).all()) and _survives_rounding(
                 found[0][own][:, own]
@@ -83,12 +85,23 @@ class Jacobian:
             if self.is_rounded:
                 return found
         if self.belongs_on_host(vector):
-            jacobian, (vector, *metrics) = self.with_on_host(vector, *metrics)
-            return jacobian.grams(metrics, vector)
-        return self._read([self._gram(metric, vector, torch.float64) for metric in metrics])
+            whole = torch.cat([part.clone() for _, part in metric])
+            jacobian, (vector, whole) = self.with_on_host(vector, whole)
+            return jacobian.grams([(slice(0, self.width), whole)], vector, squared)
+        return self._grams(metric, vector, squared, torch.float64)
 
-    def _read(self, tensors: list[Tensor]) -> list[ndarray]:
-        return [moved(tensor, None) for tensor in fetch(*map(self.sum_shards, tensors))]
+    def _grams(
+        self, metric: Pieces, vector: Tensor, squared: bool, dtype: torch.dtype
+    ) -> list[ndarray]:
+        parts = [
+            [
+                self.within(columns)._gram(each, vector[columns], dtype)
+                for each in ([part, part * part] if squared else [part])
+            ]
+            for columns, part in metric
+        ]
+        sums = (self.sum_shards(total(each)) for each in zip(*parts))
+        return [moved(tensor, None) for tensor in fetch(*sums)]
 
     def _gains_by_rounding(self, vector: Tensor) -> bool:
         if vector.dtype != torch.float32:
@@ -163,17 +176,24 @@ class Jacobian:
                     out[start:stop][columns] = wide @ piece
         return out
 
-    def scale_(self, vector: Tensor, weights: ndarray, exact: bool) -> Tensor:
-        """Multiply a vector by Jᵀ·weights, entry by entry, without forming all of that at once."""
-        size = kernels.piece_bytes(vector) // vector.itemsize
-        room = vector.new_empty(min(size, self.width))
-        for start in range(0, self.width, size):
-            part = vector[start : start + size]
-            columns = self if len(part) == self.width else self._columns(start, start + len(part))
-            part.mul_(columns.combine(weights, room[: len(part)], exact))
-        return vector
+    def scaled(
+        self, metric: Pieces, weights: ndarray, exact: bool
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """P Jᵀ·weights, in pieces that suit the cache and reuse its memory."""
+        for given, entries in metric:
+            size = kernels.piece_bytes(entries) // entries.itemsize
+            room = entries.new_empty(min(size, len(entries)))
+            for start in range(0, max(len(entries), 1), size):
+                part = entries[start : start + size]
+                columns = slice(given.start + start, given.start + start + len(part))
+                force = self.within(columns).combine(weights, room[: len(part)], exact)
+                yield columns, force.mul_(part)
 
-    def _columns(self, start: int, stop: int) -> Jacobian:
+    def within(self, columns: slice) -> Jacobian:
+        """Some of its columns."""
+        start, stop = columns.start, columns.stop
+        if stop - start == self.width:
+            return self
         blocks = []
         for matrix, runs in self._blocks:
             skipped = sum(max(min(b, start) - a, 0) for a, b in runs)

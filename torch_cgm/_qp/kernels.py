@@ -16,7 +16,7 @@ _ACCELERATOR_PIECE_BYTES = 2**26
 PIECE_COLUMNS = 4096
 SMALL_ENTRIES = 2**16
 _LANES = 4
-_ALIGNMENT = 16 * _LANES
+_ALIGNMENT = 16
 
 
 def piece_bytes(like: Tensor) -> int:
@@ -25,20 +25,23 @@ def piece_bytes(like: Tensor) -> int:
 
 def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
     """[J P Jᵀ, J·vector], where J is the matrices one above the other."""
-    count, room = sum(map(len, matrices)), None
-    both = metric.new_zeros((_LANES, count + 1, count), dtype=dtype)
+    count, room, both = sum(map(len, matrices)), metric[:0], metric[:0]
     with exact_products():
         for columns, piece in pieces(matrices, dtype):
-            size = (count + 1) * piece.shape[1]
-            if room is None:
-                room = piece.new_empty(size)
-            # The last row holds the metric and then the vector, as mixing dtypes is slow.
-            scaled = room[:size].view(count + 1, -1)
-            scale = metric[columns] if metric.dtype == dtype else scaled[-1].copy_(metric[columns])
-            torch.mul(piece, scale, out=scaled[:-1])
-            scaled[-1].copy_(vector[columns])
-            for left, right in _lanes(scaled, piece):
-                both[: len(left)].baddbmm_(left, right.mT)
+            # Short lanes stay in the cache between being scaled and being multiplied.
+            lanes = max(piece.shape[1] // PIECE_COLUMNS, _LANES)
+            if not columns.start:
+                room = piece.new_empty((count + 1) * piece.shape[1])
+                both = piece.new_zeros((lanes, count + 1, count))
+            given = piece, metric[columns], vector[columns]
+            for rows, scale, last in _lanes(*given, lanes=lanes):
+                shape = torch.Size([len(rows), count + 1, rows.shape[2]])
+                scaled = room[: shape.numel()].view(shape)
+                # The last row holds the metric and then the vector, as mixing dtypes is slow.
+                scale = scale if metric.dtype == dtype else scaled[:, -1:].copy_(scale)
+                torch.mul(rows, scale, out=scaled[:, :-1])
+                scaled[:, -1:].copy_(last)
+                both[: len(rows)].baddbmm_(scaled, rows.mT)
     return both.sum(0).T
 
 
@@ -67,17 +70,17 @@ def add_rows_(out: Tensor, weights: ndarray, matrix: Tensor, keep: bool = True) 
             part.baddbmm_(shares.expand(len(rows), 1, -1), rows, beta=int(keep))
 
 
-def _lanes(matrix: Tensor, *vectors: Tensor) -> Iterator[list[Tensor]]:
+def _lanes(matrix: Tensor, *vectors: Tensor, lanes: int = _LANES) -> Iterator[list[Tensor]]:
     """Views shaped (lane, row, column), and then those of any columns left over.
 
     A wide, flat product does not split over threads well. A batch of narrower ones does.
     """
-    width = matrix.shape[1]
-    split = width // _ALIGNMENT * _ALIGNMENT if width >= PIECE_COLUMNS else 0
-    for start, stop, lanes in ((0, split, _LANES), (split, width, 1)):
+    width, unit = matrix.shape[1], _ALIGNMENT * lanes
+    split = width // unit * unit if width >= PIECE_COLUMNS else 0
+    for start, stop, count in ((0, split, lanes), (split, width, 1)):
         if start < stop:
             parts = (t if stop - start == width else t[..., start:stop] for t in (matrix, *vectors))
-            yield [part.view(-1, lanes, (stop - start) // lanes).transpose(0, 1) for part in parts]
+            yield [part.view(-1, count, (stop - start) // count).transpose(0, 1) for part in parts]
 
 
 def pieces(
@@ -85,8 +88,8 @@ def pieces(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Successive columns of the matrices, few enough for the cache, in reused memory."""
     count, width = sum(map(len, matrices)), matrices[0].shape[1]
-    budget = piece_bytes(matrices[0]) * min(count * 4 // dtype.itemsize or 1, _LANES)
-    size = max(budget // dtype.itemsize // (count + 1) // _ALIGNMENT * _ALIGNMENT, PIECE_COLUMNS)
+    budget = piece_bytes(matrices[0]) * min((count + 1) * 4 // dtype.itemsize, _LANES)
+    size = max(budget // dtype.itemsize // (count + 1) // PIECE_COLUMNS, 1) * PIECE_COLUMNS
     is_whole = len(matrices) == 1 and matrices[0].dtype == dtype
     buffer = matrices[0].new_empty(0 if is_whole else count * min(size, width), dtype=dtype)
     for start in range(0, width, size):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core import constants
 from .._core.arrays import some
+from .._core.vectors import Piecewise
 from . import dense
 from .jacobian import Jacobian
 
@@ -48,7 +49,7 @@ class Products(NamedTuple):
 
 class Problem(NamedTuple):
     base_step: Tensor
-    metric: Tensor
+    metric: Piecewise
     jacobian: Jacobian
     products: Products
     held: ndarray
@@ -71,21 +72,21 @@ class Solution(NamedTuple):
     is_rough: bool = False
 
 
-def products(base_step: Tensor, metric: Tensor, jacobian: Jacobian) -> Products:
+def products(base_step: Tensor, metric: Piecewise, jacobian: Jacobian) -> Products:
     """Reduce the problem to the number of rows, or of parameters if that is smaller."""
     if not jacobian.height:
         return Products(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     if jacobian.height <= jacobian.width or jacobian.sharded:
-        metrics = [metric] if metric.is_cpu else [metric, metric * metric]
-        both, *spread = jacobian.grams(metrics, base_step, may_round=True)
+        squared = not base_step.is_cpu
+        both, *spread = jacobian.grams(metric, base_step, squared, may_round=True)
         gram, drift = both[:, :-1], both[:, -1]
-        noise = _ROUNDED_NOISE if jacobian.is_rounded else dense.noise_of(metric.dtype)
+        noise = _ROUNDED_NOISE if jacobian.is_rounded else dense.noise_of(base_step.dtype)
         factor = dense.factor_gram(gram, noise)
         return Products(np.sqrt(gram.diagonal()), drift, factor, *(each[:, :-1] for each in spread))
-    jacobian, vectors = jacobian.with_on_host(metric, base_step)
+    jacobian, vectors = jacobian.with_on_host(metric.whole, base_step)
     rows, (scale, step) = jacobian.dense(), (vector.double().numpy() for vector in vectors)
     factor, moves = rows * np.sqrt(scale), rows * scale
-    spread_there = None if metric.is_cpu else moves @ moves.T
+    spread_there = None if base_step.is_cpu else moves @ moves.T
     return Products(np.linalg.norm(factor, axis=1), rows @ step, factor, spread_there)
 
 

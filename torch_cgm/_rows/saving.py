@@ -12,7 +12,8 @@ from .._autodiff.gradients import Gradients
 from .._constraint.settings import Settings
 from .._core.arrays import Place, all_moved, moved
 from .._core.distributed import gather_whole, local_part
-from .._core.parameters import Layout, Parameters, size_of
+from .._core.parameters import Parameters, size_of
+from .._core.vectors import Layout
 from .._estimate.filter import Estimate
 from .._estimate.multipliers import Multipliers
 from .._estimate.trust import Trust

@@ -14,7 +14,8 @@ from torch.nn.functional import leaky_relu
 from .._constraint.bounds import Bound
 from .._core.distributed import local_part
 from .._core.errors import ArgumentError
-from .._core.parameters import Layout, Parameters
+from .._core.parameters import Parameters
+from .._core.vectors import Layout
 from .limit import Limit, put, take
 from .set_state import Outcome, ParameterSet, SetRules, SetState
 

@@ -38,7 +38,12 @@ def solve(problem: Problem, ridge: ndarray) -> Solution:
     """As `projection.solve`, within the problem's sets."""
     if not len(problem.held):
         return projection.solve(problem, ridge)
-    step, metric, jacobian, sets = problem.base_step, problem.metric, problem.jacobian, problem.sets
+    step, metric, jacobian, sets = (
+        problem.base_step,
+        problem.metric.whole,
+        problem.jacobian,
+        problem.sets,
+    )
     lengths, (lower, upper) = problem.products.lengths, problem.bounds
     # A row that a set implies disagrees with it by rounding error. This leaves it room.
     lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
@@ -58,7 +63,7 @@ def solve_roughly(problem: Problem) -> Solution:
 
     def projected(step: Tensor) -> Tensor:
         for limit in problem.sets:
-            limit.project_(step, problem.metric)
+            limit.project_(step, problem.metric.whole)
         return step
 
     drift = problem.jacobian.times(projected(problem.base_step.clone()))
@@ -67,7 +72,7 @@ def solve_roughly(problem: Problem) -> Solution:
     )
     change = rough.multipliers - problem.held
     force = problem.jacobian.combine(change, torch.empty_like(problem.base_step))
-    return rough._replace(step=projected(problem.base_step - problem.metric * force))
+    return rough._replace(step=projected(problem.base_step - problem.metric.whole * force))
 
 
 class Point(NamedTuple):
@@ -206,7 +211,7 @@ class JointProblem:
             limit.pin_(free, step)
         faces = [(s, normals) for s in self.sets if (normals := s.normals(step)) is not None]
         lost = Later(self._lost_to_faces(free, faces)) if faces else None
-        gram = self.jacobian.grams([free], step)[0][:, :-1]
+        gram = self.jacobian.grams([(slice(0, len(free)), free)], step)[0][:, :-1]
         return gram - lost.get().numpy() if lost else gram
 
     def _lost_to_faces(self, free: Tensor, faces: list[tuple[Limit, Tensor]]) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._core.parameters import Runs
+from .._core.vectors import Runs
 
 
 @dataclass

@@ -13,7 +13,8 @@ from torch import Tensor
 from .._constraint.bounds import Bound
 from .._constraint.state import ConstraintState, Reading, Summary
 from .._core.errors import ArgumentError
-from .._core.parameters import Layout, Parameters, tensor_list
+from .._core.parameters import Parameters, tensor_list
+from .._core.vectors import Layout
 from .limit import take
 
 

@@ -15,7 +15,7 @@ from .._base import extras
 from .._base.base import Base
 from .._core.arrays import moved, some
 from .._core.devices import Later
-from .._core.parameters import Flat, Workspace
+from .._core.vectors import Flat, Workspace
 from .._qp.projection import Problem, share_within
 from .limit import Limit
 from .set_state import Outcome, SetRules, SetState
@@ -47,13 +47,14 @@ def limits_of(
     sets: Sequence[SetState],
     work: Workspace,
     position: Tensor,
+    metric: Tensor,
     held: Tensor | None,
     rules: SetRules,
 ) -> SetLimits:
     """Each set's part of the QP. The sets' `held` force is taken back out of u."""
     if held is not None:
-        work.step.all.addcmul_(work.scratch.all, held)
-    given = work.params, work.layout, position, work.scratch.all, rules
+        work.step.all.addcmul_(metric, held)
+    given = work.params, work.layout, position, metric, rules
     return {state: state.limits(*given) for state in sets}
 
 
@@ -70,7 +71,7 @@ def correct_within_sets_(
 
     The correction is counted from u's projection, so any share of it stays in the sets.
     """
-    step, metric = problem.base_step, problem.metric
+    step, metric = problem.base_step, problem.metric.whole
     base_step, share = step.clone(), 1.0
     if joint_step is None or radius < math.inf:
         for limit in problem.sets:

@@ -13,7 +13,8 @@ from torch.nn.functional import leaky_relu
 from .._core.devices import has_float64, widened
 from .._core.errors import ArgumentError
 from .._core.options import check_integer, check_number
-from .._core.parameters import Layout, Parameters
+from .._core.parameters import Parameters
+from .._core.vectors import Layout
 from .limit import Limit, put, take
 from .set_state import Outcome, ParameterSet, SetRules, SetState
 

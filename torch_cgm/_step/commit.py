@@ -81,7 +81,7 @@ def commit(
     stuck = conflicts.culprits(point, move) if move else []
     if move and touched:
         _apply(base, point, touched, move)
-        touched.work.release("step", "scratch")
+        touched.work.release("step", "gradient", "pieces")
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
@@ -123,7 +123,7 @@ def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> No
     if point.sets:
         work.place(destination(point, touched))
     else:
-        add_all_(work.parameters, list(work.step.of.values()))
+        add_all_(list(work.parameters.values()), list(work.step.of.values()))
     base.follow(work)
     if move.update.of_sets:
         commit_sets(base, work, move.update.of_sets, touched.held.of_sets, point.rates.follow)

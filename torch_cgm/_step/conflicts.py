@@ -49,9 +49,10 @@ def culprits(point: Linearisation, move: Move) -> list[RowState]:
     params, work = point.params, point.touched.work
     if point.options.restore_factor == math.inf:
         # Rows that repeat one another disagree by their rounding error, which is no conflict.
-        size = sum(float(params.ranks.norm(v.all)) for v in (work.read(work.scratch), work.step))
-        (gram,) = point.touched.jacobian.grams([torch.ones_like(work.step.all)], work.step.all)
-        eps = max(torch.finfo(param.dtype).eps for param in work.parameters)
+        size = sum(float(params.ranks.norm(v.all)) for v in (work.read(work.gradient), work.step))
+        ones = [(work.step.columns, torch.ones_like(work.step.all))]
+        (gram,) = point.touched.jacobian.grams(ones, work.step.all)
+        eps = max(torch.finfo(param.dtype).eps for param in work.parameters.values())
         return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
     lower, upper = move.region.bounds
     stuck = point.split(move.shortfall > 0.9 * np.maximum(np.maximum(lower, -upper), 0.0))

@@ -14,7 +14,8 @@ from .._core import constants
 from .._core.devices import Later
 from .._core.errors import NonFiniteError
 from .._core.options import Options
-from .._core.parameters import Field, Flat, Parameters, Workspace
+from .._core.parameters import Field, Parameters
+from .._core.vectors import Flat, Workspace
 from .._qp.jacobian import Jacobian
 from .._routes.history import History
 from .._routes.route import Force, RowModel
@@ -60,6 +61,11 @@ class Linearisation(NamedTuple):
     """Whether the step may yet raise, though all input has been checked."""
 
     @property
+    def is_final(self) -> bool:
+        """Once checked, such a step is neither undone nor solved again, so it may work in place."""
+        return not (self.can_fail or self.options.looks_ahead)
+
+    @property
     def least_root(self) -> float:
         """The floor under Adam's root. Coordinates with a tiny one would take every correction."""
         if not self.rows.blocks or any(state.needs_own_metric for state in self.sets):
@@ -86,6 +92,7 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     if options.looks_ahead:
         indices.update(filter(params.can_move, range(len(params.tensors))))
     work = run.workspace_for(params, sorted(indices)) if indices else None
+    field = field | {i: field[i].to_dense() for i in indices & field.keys() if field[i].is_sparse}
     marks = _marks(run, work, held, field) if work else None
     squares, peak = measured.squares(), constants.LENGTH_MEMORY * run.progress.field_peak
     can_fail = options.is_strict or any(
@@ -96,9 +103,12 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     if not (work and marks):
         point = point._replace(field_peak=peak if resting else max(math.sqrt(sum(squares)), peak))
         return _stacked(point, 1.0)
-    point, force, share = _limited(point, work, held, marks)
+    point, length, share = _limited(point, work, held, marks)
+    force, is_in_field = _held_force(point, work, sum(held.values(), []), marks, length, share)
     held.clear()  # The last references to the gradients that are now replaced.
     point = _stacked(point, share)
+    if is_in_field:
+        point = point._replace(rows=point.rows._replace(carried=point.rows.held))
     return point._replace(touched=_touched(point, run, work, force, marks.position))
 
 
@@ -146,7 +156,7 @@ def _marks(run: Run, work: Workspace, held: Forces, field: Field) -> _Marks:
 
 def _limited(
     point: Linearisation, work: Workspace, held: Forces, marks: _Marks
-) -> tuple[Linearisation, Held, float]:
+) -> tuple[Linearisation, float, float]:
     """Cap the held force. Where no multiplier exists, it and Adam's moments would grow together."""
     numbers, count = marks.later.numbers(), len(marks.checked)
     (square, *without_terms), field_square = numbers[count:], sum(point.squares)
@@ -161,10 +171,24 @@ def _limited(
     visits = [state.visit_share(point.models[state].history) for state in held]
     longest = limit * peak / min([1.0, *visits])
     share = longest / length if length > longest else 1.0
-    force = forces.held_force(work, sum(held.values(), []), marks.set_force, length, share)
-    if point.options.looks_ahead and force.missing is not None:
-        force = force._replace(missing=force.missing.clone())
-    return point._replace(field_peak=peak), force, share
+    return point._replace(field_peak=peak), length, share
+
+
+def _held_force(
+    point: Linearisation,
+    work: Workspace,
+    held: list[Force],
+    marks: _Marks,
+    length: float,
+    share: float,
+) -> tuple[Held, bool]:
+    """Also says whether the field has been given all of it."""
+    may_complete = point.is_final and marks.set_force is None
+    completed = forces.complete_(work, held, share, point.field) if may_complete else None
+    force = forces.held_force(work, completed or held, marks.set_force, length, share)
+    if point.options.looks_ahead and force.is_missing:
+        force = force._replace(copy=work.gradient.all.clone())
+    return force, completed is not None
 
 
 def _check(point: Linearisation, marks: dict[RowState | SetState, float], square: float) -> None:
@@ -189,12 +213,10 @@ def _check(point: Linearisation, marks: dict[RowState | SetState, float], square
 
 
 def _stacked(point: Linearisation, share: float) -> Linearisation:
-    """A step that can no longer fail needs no copy of the stored gradients."""
-    in_place = not (point.can_fail or point.options.looks_ahead)
     if not point.models:
         return point
     for state, model in point.models.items():
-        point.models[state] = state.with_gradients(model, point.params, in_place)
+        point.models[state] = state.with_gradients(model, point.params, point.is_final)
     rows = Stack.of(point.models, point.rates.pace)
     return point._replace(rows=rows._replace(held=share * rows.held) if share < 1 else rows)
 
@@ -208,7 +230,8 @@ def _touched(
     shards = params.ranks.sum_shards if params.ranks.sharded else None
     cuts = [block.rows.stop for block in blocks if block.cut]
     if parts and not span:
-        lengths = [torch.linalg.vector_norm(p, dtype=params.dtype) for p in work.parameters]
+        own = work.parameters.values()
+        lengths = [torch.linalg.vector_norm(param, dtype=params.dtype) for param in own]
         span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
     jacobian = Jacobian(matrices, work.layout.width, shards, cuts)
     return Touched(work, jacobian, held, position, span, run.settled().last_length)

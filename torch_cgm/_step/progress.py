@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._base.base import Base
-from .._core.parameters import Group, Parameters, Workspace, lr_of
+from .._core.parameters import Group, Parameters, lr_of
+from .._core.vectors import Workspace
 from .._registry import Registry
 
 

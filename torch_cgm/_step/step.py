@@ -43,14 +43,15 @@ def solve_step(
     # The base optimizer sees the Lagrangian's gradient, so its momentum carries the force too.
     gradient = update.lagrangian_gradient(touched, field)
     base.step(params, gradient, rates.lrs, work)
-    sizes = base.write_metric(gradient, rates.lrs, work, point.least_root)
-    u, metric = work.step.all, work.scratch.all
+    u, (metric, sizes) = work.step.all, base.metric(gradient, rates.lrs, work, point.least_root)
+    del gradient
+    work.release("gradient")
 
     # The paper's inequalities, less the rows' drift, within the trust region.
     products = projection.products(u, metric, jacobian)
     bounds, scale = rows.bounds(rates, options, restoring), sizes()
     region = limit_restoring(bounds, rows, products, scale, touched, options.restore_factor)
-    sets = update.set_limits(point, touched, restoring)
+    sets = update.set_limits(point, touched, metric, restoring)
 
     gap = max(rates.lrs) * options.qp_tolerance / 2
     problem = projection.Problem(
@@ -67,5 +68,7 @@ def solve_step(
     )
     solution = solve_within(problem, region, rows, scale.stiffness, options.is_strict)
 
-    corrected = update.correct_(point, touched, problem, solution, sets, region.radius)
+    corrected = update.correct_(
+        point, touched, problem, solution, sets, region.radius, scale.softest
+    )
     return Move(corrected, products, region, solution.shortfall, solution.is_rough)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from .._core.arrays import some
 from .._core.devices import Later
 from .._core.distributed import dot
 from .._core.parameters import Field
+from .._core.vectors import Piecewise, total
 from .._qp.projection import Problem, Solution, share_within
 from .._sets.set_state import SetRules
 from .._sets.set_step import SetEffects, SetLimits, correct_within_sets_, limits_of
@@ -35,26 +38,26 @@ class Update(NamedTuple):
 
 def lagrangian_gradient(touched: Touched, field: Field) -> Field:
     """F + Jᵀλ̄. As in torch, a parameter that nothing pushes has no entry, and does not coast."""
-    work, missing = touched.work, touched.held.missing
-    if missing is None:
-        return field | {
-            i: f.to_dense() for i, f in field.items() if f.is_sparse and i in work.layout.spans
-        }
-    if missing is not work.scratch.all:
-        work.scratch.all.copy_(missing)
-    work.scratch.add_(field)
+    work = touched.work
+    if not touched.held.is_missing:
+        return field
+    if touched.held.copy is not None:
+        work.gradient.all.copy_(touched.held.copy)
+    work.gradient.add_(field)
     pushed = touched.held.pushed | field.keys()
-    return field | {index: part for index, part in work.scratch.of.items() if index in pushed}
+    return field | {index: part for index, part in work.gradient.of.items() if index in pushed}
 
 
-def set_limits(point: Linearisation, touched: Touched, restoring: float | None) -> SetLimits:
+def set_limits(
+    point: Linearisation, touched: Touched, metric: Piecewise, restoring: float | None
+) -> SetLimits:
     if not point.sets or touched.position is None:
         return {}
     params, work = point.params, touched.work
     pinned = min(point.rates.lrs) == 0 or not all(map(params.can_move, work.layout.indices))
     kappa = point.rates.kappa if restoring is None else restoring
     rules = SetRules(kappa, point.options.active_set == "violated", pinned)
-    return limits_of(point.sets, work, touched.position, touched.held.of_sets, rules)
+    return limits_of(point.sets, work, touched.position, metric.whole, touched.held.of_sets, rules)
 
 
 def correct_(
@@ -64,9 +67,10 @@ def correct_(
     solution: Solution,
     sets: SetLimits,
     radius: float,
+    softest: float,
 ) -> Update:
     """Turn the workspace's u into Δ, with as much of the correction as the radius allows."""
-    lengths, drift, factor, spread = problem.products
+    lengths, drift, factor, _ = problem.products
     # A row that cannot act, as at lr = 0, says nothing of its multiplier.
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
     if sets and touched.position is not None:
@@ -75,16 +79,7 @@ def correct_(
         multipliers = problem.held + share * change
         squares = _squares(point, touched, multipliers, effects.force)
         return Update(multipliers, reached, squares, effects)
-    share = 1.0
-    if some(change):
-        cancels = problem.products.cancel(change)
-        correction = touched.jacobian.scale_(problem.metric, change, cancels)
-        if radius < math.inf:
-            square = math.inf if spread is None else change @ spread @ change
-            if not math.isfinite(square):
-                square = Later(point.params.ranks.sum_shards(dot(correction, correction))).numbers()
-            share = share_within(radius, math.sqrt(max(square, 0.0)))
-        problem.base_step.sub_(correction, alpha=share)
+    share = _subtract_(point, problem, change, radius, softest) if some(change) else 1.0
     multipliers, reached = (
         problem.held + share * change,
         drift - share * (factor @ (change @ factor)),
@@ -92,19 +87,41 @@ def correct_(
     return Update(multipliers, reached, _squares(point, touched, multipliers))
 
 
+def _subtract_(
+    point: Linearisation, problem: Problem, change: ndarray, radius: float, softest: float
+) -> float:
+    """Take P Jᵀ·change from u, or the share of it that the radius allows, which it gives."""
+    products, cancels = problem.products, problem.products.cancel(change)
+    corrections = partial(problem.jacobian.scaled, problem.metric, change, cancels)
+    square = math.inf if products.spread is None else change @ products.spread @ change
+    # Most corrections are so short that this bound saves forming them twice.
+    most = math.sqrt(softest) * float(np.linalg.norm(change @ products.factor))
+    if radius == math.inf or (math.isfinite(most) and share_within(radius, most) == 1):
+        square = 0.0
+    elif not math.isfinite(square):
+        own = total(dot(part, part) for _, part in corrections())
+        square = Later(point.params.ranks.sum_shards(own)).numbers()
+    share = share_within(radius, math.sqrt(max(square, 0.0)))
+    for columns, part in corrections():
+        problem.base_step[columns].sub_(part, alpha=share)
+    return share
+
+
 def _squares(
     point: Linearisation, touched: Touched, multipliers: ndarray, of_sets: Tensor | None = None
 ) -> Later:
     """Of F + Jᵀλ and of Δ. The metric is no longer needed, and is overwritten."""
-    residual = touched.work.scratch
-    touched.jacobian.combine(multipliers - point.rows.carried, residual.all)
-    residual.add_(point.field)
-    if of_sets is not None:
-        residual.all.add_(of_sets)
-    for index, part in residual.of.items():
-        if not point.params.can_move(index):
-            part.zero_()
-    return Later(point.params.ranks.squares(residual.all, touched.work.step.all))
+    weights, squares, step = multipliers - point.rows.carried, [], touched.work.step.all
+    for residual in touched.work.pieces:
+        touched.jacobian.within(residual.columns).combine(weights, residual.all)
+        residual.add_(point.field)
+        if of_sets is not None:
+            residual.all.add_(of_sets[residual.columns])
+        for index, part in residual.of.items():
+            if not point.params.can_move(index):
+                part.zero_()
+        squares.append(dot(residual.all, residual.all))
+    return Later(point.params.ranks.sum_shards(torch.stack([total(squares), dot(step, step)])))
 
 
 def destination(point: Linearisation, touched: Touched) -> Tensor:
