@@ -63,10 +63,12 @@ class LagrangianSAC(CostSAC):
         self.multiplier, self.episodes_seen = 0.0, 0
         super().__init__(policy, env, **options)
 
-    def _restrain_actor(self, batch: Transitions, episode_cost: np.ndarray, recent: int) -> None:
+    def _prepare_restraint(self, episode_cost: np.ndarray, recent: int) -> None:
         if self._episode_num > self.episodes_seen:
             self.multiplier = self.controller(float(episode_cost[0]) - self.cost_limit)
             self.episodes_seen = self._episode_num
+
+    def _restrain_actor(self, batch: Transitions, episode_cost: np.ndarray, recent: int) -> None:
         params = list(self.actor.parameters())
         (self.multiplier * self._cost_to_go(batch.observations).mean()).backward(inputs=params)
         for param in params:

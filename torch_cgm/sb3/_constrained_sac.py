@@ -48,13 +48,16 @@ class ConstrainedSAC(Limiting, CostSAC):
         super()._setup_model()
         self.actor.optimizer = self._constrained(self.actor.optimizer)
 
-    def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:
-        optimizer, length = self.actor.optimizer, self._episodes.length
+    def _prepare_restraint(self, episode_cost: ndarray, recent: int) -> None:
+        optimizer, limits = self.actor.optimizer, self._limit_array()
         assert isinstance(optimizer, Constrained)
-        limits = self._limit_array()
         # An aim that no policy can reach, such as a cost below zero, makes the policy stand still.
         margins = np.minimum(self._quantile() * self._swing(recent), abs(limits) / 2)
         self._aim(optimizer, limits - margins)
+
+    def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:
+        optimizer, length = self.actor.optimizer, self._episodes.length
+        assert isinstance(optimizer, Constrained)
         with torch.no_grad():
             observations, actions, *_ = self._sample(len(batch.costs), recent)
             change = self._cost_to_go(observations) - self._cost_to_go(observations, actions)

@@ -90,6 +90,7 @@ class CostSAC(CostAgent, SAC):
         episode_cost = self._latest_costs(recent).mean((0, 1), dtype=float) * episodes.length
         self._log_costs(episode_cost)
         self._set_critic_lr()
+        self._prepare_restraint(episode_cost, recent)
 
         @torch.enable_grad()
         def before_actor_step(*_: Any) -> None:
@@ -109,8 +110,11 @@ class CostSAC(CostAgent, SAC):
             return buffer.costs[start : buffer.pos]
         return np.concatenate([buffer.costs[start:], buffer.costs[: buffer.pos]])
 
+    def _prepare_restraint(self, episode_cost: ndarray, recent: int) -> None:
+        """Once a `train`. `episode_cost` was measured over each environment's `recent` steps."""
+        raise NotImplementedError
+
     def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:
-        """`episode_cost` was measured over each environment's `recent` steps."""
         raise NotImplementedError
 
     def _cost_to_go(self, observations: Any, actions: Tensor | None = None) -> Tensor:
