@@ -90,12 +90,13 @@ def memory(seconds: float) -> Iterator[str]:
         "The same in `Constrained` ": SAMPLED | {"wrapped": True},
         "Exact, `observe`": {},
     }
-    workloads = [*map(w.mlp, (1, 4, 16)), w.per_example(4096)]
+    workloads = [*map(w.deep, (1, 4, 16)), w.per_example(512, w.deep)]
     bases = [peak_bytes(partial(w.adam, workload)) for workload in workloads]
-    yield "| Parameter copies beyond Adam's peak | 1 row | 4 | 16 | 4,096 |\n" + "|---" * 5 + "|"
+    yield "| Parameter copies beyond Adam's peak | 1 row | 4 | 16 | 512 |\n" + "|---" * 5 + "|"
     for label, options in styles.items():
         copies = [
-            (peak_bytes(partial(w.cgm, workload, **options)) - base) / workload.parameter_bytes()
+            (peak_bytes(partial(w.cgm, workload, **options), SETTLING_STEPS) - base)
+            / workload.parameter_bytes()
             for workload, base in zip(workloads, bases)
         ]
         yield f"| {label} | {' | '.join(f'{each:.1f}' for each in copies)} |"

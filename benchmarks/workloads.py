@@ -51,17 +51,23 @@ class Workload:
         return sum(param.nbytes for param in self.start()[0])
 
 
-def mlp(rows: int, inputs: int = 512, hidden: int = 768) -> Workload:
+def mlp(rows: int, inputs: int = 512, hidden: int = 768, depth: int = 2) -> Workload:
     def build(outputs: int) -> nn.Module:
-        layers = nn.Linear(inputs, hidden), nn.Tanh(), nn.Linear(hidden, hidden), nn.Tanh()
+        sizes = [inputs] + [hidden] * (depth - 1)
+        layers = [layer for size in sizes for layer in (nn.Linear(size, hidden), nn.Tanh())]
         return nn.Sequential(*layers, nn.Linear(hidden, outputs))
 
     return Workload(build, (BATCH_SIZE, inputs), rows)
 
 
-def per_example(rows: int) -> Workload:
-    """The million-parameter network with few outputs, so that only the rows grow."""
-    return replace(mlp(max(rows // BATCH_SIZE, 1)), by_example=rows)
+def deep(rows: int) -> Workload:
+    """Two million parameters in small tensors, so that Adam's own temporaries hide nothing."""
+    return replace(mlp(rows, 400, 400, depth=12), input_shape=(BATCH_SIZE // 8, 400))
+
+
+def per_example(rows: int, network: Callable[[int], Workload] = mlp) -> Workload:
+    """A network with few outputs, so that only the rows grow."""
+    return replace(network(max(rows // network(1).input_shape[0], 1)), by_example=rows)
 
 
 def policy_network(rows: int) -> Workload:

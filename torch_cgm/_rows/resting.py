@@ -9,6 +9,7 @@ from numpy import ndarray
 from .._core import constants
 from .._core.arrays import excess, moved, some
 from .._core.parameters import Parameters
+from .._core.vectors import Layout, total
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
@@ -39,9 +40,11 @@ def level_of(history: History, params: Parameters) -> ndarray:
     """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
     level = np.zeros(len(history.scale))
     if gradients := history.gradients:
-        parts = [params.local[index].reshape(-1) for index in gradients.support]
-        product = times(gradients.matrix, torch.cat(parts).to(params.dtype))
-        level[gradients.rows] = moved(params.ranks.sum_shards(product), None)
+        products = []
+        for columns, cuts in Layout(params, gradients.support).windows:
+            piece = torch.cat([params.local[i][cut].reshape(-1) for i, cut in cuts.items()])
+            products.append(times(gradients.matrix[:, columns], piece.to(params.dtype)))
+        level[gradients.rows] = moved(params.ranks.sum_shards(total(products)), None)
     return level
 
 
