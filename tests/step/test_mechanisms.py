@@ -155,9 +155,31 @@ def test_the_margin_fades():
 
 
 @pytest.mark.parametrize("side", [1.0, -1.0])
-def test_a_sampled_equality_is_not_held_back_from_returning(side):
-    optimizer = CGM([x := parameter([0.1 * side])], lr=0.08)
-    handle = optimizer.add_constraint(equals=0.0, smoothing="auto")
-    handle.observe(x * 1)
-    step_along(optimizer, [x], [side])
-    assert x.item() == pytest.approx(0.02 * side) and handle.multiplier == 0
+@pytest.mark.parametrize("bounds", [{"equals": 0.0}, {"lower": -0.1, "upper": 0.1}])
+def test_a_sampled_row_thrown_past_its_other_bound_drops_its_multiplier(side, bounds):
+    optimizer = CGMAdam([x := parameter([0.0])], lr=0.02)
+    handle = optimizer.add_constraint(**bounds, smoothing=0.5)
+
+    def train(steps, shift):
+        for _ in range(steps):
+            handle.observe(x + shift)
+            step_along(optimizer, [x], [-side])
+
+    train(300, 0.0)
+    assert handle.multiplier.item() == pytest.approx(side, abs=0.05)
+    train(3, -20 * side)
+    assert handle.multiplier.item() * side < 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sampled_equality_recovers_from_a_far_steeper_start(seed):
+    rng = np.random.default_rng(seed)
+    goal = rng.normal(size=10)
+    optimizer = CGMAdam([x := parameter(np.full(10, 3.0))], lr=0.1)
+    handle = optimizer.add_constraint(equals=1.0, smoothing="auto")
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 600)
+    for _ in range(600):
+        handle.observe(x.square().sum() ** 2 * (1 + 0.1 * rng.normal()))
+        step_along(optimizer, [x], x.detach().numpy() - goal)
+        schedule.step()
+    assert np.linalg.norm(x.detach().numpy() - goal / np.linalg.norm(goal)) < 0.1

@@ -4,10 +4,10 @@
 # falls for exact rows.
 KAPPA = 0.3
 EXACT_KAPPA_POWER = 0.5
-# The memory of every recent peak of a length: the field's, a row's gradient's, a base step's.
+# The memory of the recent peak of a length: the field's, or a base step's.
 LENGTH_MEMORY = 0.995
 
-# Held multipliers: the rates at which they follow an exact QP's and a smoothed or free one's, and
+# Held multipliers: the rates at which they follow an exact or ridged QP's and a rougher one's, and
 # how many of their own time constants they outlive the QP's last one.
 FOLLOW_RATE = 0.1
 ROUGH_FOLLOW_RATE = 0.04

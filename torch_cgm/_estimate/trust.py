@@ -46,6 +46,7 @@ class Trust(NamedTuple):
         judged = np.maximum(self.level * change, constants.LEAST_REACH / constants.REACH)
         # While no move is limited, the reach fades back to its starting size.
         level = np.where(self.used >= 1, judged, np.sqrt(self.level))
-        steepest = np.maximum(constants.LENGTH_MEMORY * self.steepest, slope)
+        # A longer memory would keep a steep start's ridge, and the row outside, for most of a run.
+        steepest = np.maximum(constants.AUTO_SMOOTHING * self.steepest, slope)
         renewed = Trust(level, np.zeros(len(level)), violation, distance, steepest)
         return renewed if every(fresh) else Trust(*np.where(fresh, renewed, self))

@@ -70,9 +70,11 @@ class DenseRows(Route):
         history, rows, stored = model.history, pending.gradients, pending.history.gradients
         wanted = pending.wanted
         if rows and stored:
-            # A value is moved along with each step and a gradient is not, so it fades faster.
+            # A value is moved along with each step and a gradient is not, so it fades faster. But
+            # noise that J shares with u biases J·u, and an equality's ridge can bear twice the lag.
+            age = pending.history.estimate.age / (1 + (model.lower == model.upper))
             fading = np.ones(len(wanted))
-            fading[rows.rows] = history.gradient_memory ** pending.history.estimate.age[rows.rows]
+            fading[rows.rows] = history.gradient_memory ** age[rows.rows]
             mass = stored.mass * fading[stored.rows]
             rows = stored.joined(mass, rows, params, in_place, wanted)
         history = history._replace(gradients=rows or (stored and stored.only(wanted)))

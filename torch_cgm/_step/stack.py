@@ -107,9 +107,6 @@ class Stack(NamedTuple):
         # An inactive row whose gradient happens to be at hand is only kept from being crossed.
         outward = np.where(self.active & (not options.adaptive), kappa, 1.0)
         shares = np.where(outside, inward, outward)
-        # A sampled equality may return as fast as the base step takes it. Holding it back would
-        # give its multiplier the sign that pushes outward, and in a game that can run away.
-        shares[self.sampled_equality & (rooms > 0)] = 1.0
         below, above = np.multiply(shares, rooms, out=np.full_like(rooms, np.inf), where=counted)
         return -below, above
 

@@ -31,6 +31,8 @@ class Region(NamedTuple):
     """The length of an ordinary step, with room for the restoring moves."""
     ridge: ndarray
     trust: Trust
+    held: ndarray
+    """What λ̄ goes on from after this step."""
 
 
 def limit_restoring(
@@ -49,7 +51,7 @@ def limit_restoring(
     drift = rows.drift_within(longest * slope)
     lower, upper = bounds[0] - drift, bounds[1] - drift
     if factor == math.inf or not len(slope):
-        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust)
+        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust, rows.held)
 
     divisor = np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
@@ -57,11 +59,15 @@ def limit_restoring(
         rows.fresh, rows.violation, rows.violation / divisor / touched.span, slope
     )
     allowed, radius, trust = _allowance(wanted, rows, trust, scale, touched, factor)
+    held = rows.held
     if some(far := wanted > allowed):
         # The far bound keeps its distance from the near one, so an equality stays an equality.
         most, width, rising = allowed * slope, upper - lower, lower > 0
         lower = np.where(far, np.where(rising, most, -most - width), lower)
         upper = np.where(far, np.where(rising, most + width, -most), upper)
+        # A multiplier left from the other side pushes the row further out. A sampled row unwinds
+        # it slowly, and in a game can run away meanwhile.
+        held = held * ~(far & (rows.smoothing > 0) & ((held > 0) == rising))
     # A visiting row is in the QP only on the steps that measure it. On the steps between, other
     # rows cancel what u does to it, so J·u is left out of its bounds. A row that is far outside
     # keeps J·u, or the objective would pull it out as fast as its limited move brings it back.
@@ -70,8 +76,8 @@ def limit_restoring(
         lower, upper = lower + unheeded, upper + unheeded
     # Met at every step, a sampled equality's multiplier would swing from sign to sign. The ridge
     # goes by the gradient's peak, so that it holds the multiplier also while the gradient vanishes.
-    ridge = constants.INERTIA * (rows.sampled_equality & ~far) * (trust.steepest / divisor) ** 2
-    return Region((lower, upper), drift, radius, ridge, trust)
+    ridge = constants.INERTIA * rows.sampled_equality * (trust.steepest / divisor) ** 2
+    return Region((lower, upper), drift, radius, ridge, trust, held)
 
 
 def _allowance(
