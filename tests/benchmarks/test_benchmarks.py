@@ -32,21 +32,22 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     assert 50 < (point == 0).sum() < 150
 
 
+@pytest.mark.parametrize("network", ["mlp", "deep"])
 @pytest.mark.parametrize(
     ("rows", "options", "most"),
     [
-        (1, {}, 3.1),
-        (1, {"smoothing": "auto"}, 3.1),
-        (1, {"smoothing": 0.5, "term": True}, 2.5),
-        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, 2.5),
-        (8, {"smoothing": "auto"}, 8 + 3),
+        (1, {}, {"mlp": 2.5, "deep": 3.1}),
+        (1, {"smoothing": "auto"}, {"mlp": 2.5, "deep": 3.1}),
+        (1, {"smoothing": 0.5, "term": True}, {"mlp": 2.5, "deep": 2.5}),
+        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, {"mlp": 2.5, "deep": 2.5}),
+        (8, {"smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
     ],
 )
-def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(rows, options, most):
-    workload = workloads.deep(rows)
+def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, options, most):
+    workload = getattr(workloads, network)(rows)
     ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)
     extra = ours - timing.peak_bytes(lambda: workloads.adam(workload))
-    assert rows < extra / workload.parameter_bytes() <= most
+    assert rows < extra / workload.parameter_bytes() <= most[network]
 
 
 def test_every_profiled_phase_is_reached():
