@@ -21,6 +21,10 @@ Pieces = Iterable[tuple[slice, Tensor]]
 """A vector, as successive columns and their entries."""
 
 
+def in_one_piece(vector: Tensor) -> Pieces:
+    return [(slice(0, len(vector)), vector)]
+
+
 class _Segment(NamedTuple):
     """A range of columns, and the blocks that are not zero there."""
 
@@ -87,7 +91,7 @@ class Jacobian:
         if self.belongs_on_host(vector):
             whole = torch.cat([part.clone() for _, part in metric])
             jacobian, (vector, whole) = self.with_on_host(vector, whole)
-            return jacobian.grams([(slice(0, self.width), whole)], vector, squared)
+            return jacobian.grams(in_one_piece(whole), vector, squared)
         return self._grams(metric, vector, squared, torch.float64)
 
     def _grams(

@@ -19,7 +19,7 @@ from torch import Tensor
 from .._core.devices import Later
 from .._core.errors import SolverError
 from .._qp import dense, projection
-from .._qp.jacobian import Jacobian
+from .._qp.jacobian import Jacobian, in_one_piece
 from .._qp.projection import Problem, Solution
 from .limit import Limit, take
 
@@ -211,7 +211,7 @@ class JointProblem:
             limit.pin_(free, step)
         faces = [(s, normals) for s in self.sets if (normals := s.normals(step)) is not None]
         lost = Later(self._lost_to_faces(free, faces)) if faces else None
-        gram = self.jacobian.grams([(slice(0, len(free)), free)], step)[0][:, :-1]
+        gram = self.jacobian.grams(in_one_piece(free), step)[0][:, :-1]
         return gram - lost.get().numpy() if lost else gram
 
     def _lost_to_faces(self, free: Tensor, faces: list[tuple[Limit, Tensor]]) -> Tensor:

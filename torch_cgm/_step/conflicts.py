@@ -10,6 +10,7 @@ import torch
 
 from .._core.arrays import some
 from .._core.errors import CGMWarning
+from .._qp.jacobian import in_one_piece
 from .._rows.row_state import RowState
 from .linearisation import Linearisation
 from .step import Move
@@ -50,7 +51,7 @@ def culprits(point: Linearisation, move: Move) -> list[RowState]:
     if point.options.restore_factor == math.inf:
         # Rows that repeat one another disagree by their rounding error, which is no conflict.
         size = sum(float(params.ranks.norm(v.all)) for v in (work.read(work.gradient), work.step))
-        ones = [(work.step.columns, torch.ones_like(work.step.all))]
+        ones = in_one_piece(torch.ones_like(work.step.all))
         (gram,) = point.touched.jacobian.grams(ones, work.step.all)
         eps = max(torch.finfo(param.dtype).eps for param in work.parameters.values())
         return point.rows.owners(move.shortfall > 4 * eps * size * np.sqrt(gram.diagonal()))
