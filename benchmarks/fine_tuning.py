@@ -24,6 +24,7 @@ from benchmarks.storage import RESULTS, Run, load, store
 from benchmarks.timing import compare
 from examples.fine_tuning import divergences, load_model, load_passages
 from torch_cgm import Constrained
+from torch_cgm._core import constants
 
 MAX_KL, LR, WARM_UP, BATCH_SIZE, HELD_OUT = 0.1, 2e-5, 10, 4, 16
 SETTINGS = ["term", "adaptive_penalty:start=1", "lagrangian:rate=1"]
@@ -112,7 +113,7 @@ def time_ratio(name: str, steps: int, seconds: float) -> float:
         sides.append(partial(next, training(make_problem(name, 10**6), setting)))
     for _ in range(steps // 3):
         sides[0]()
-    return compare(*sides, seconds, cycle=4)[2]
+    return compare(*sides, seconds, cycle=constants.SOLVE_EVERY)[2]
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -15,7 +15,6 @@ from ._constraint.bounds import Bound
 from ._constraint.handle import Constraint
 from ._constraint.settings import Settings, checked_settings
 from ._constraint.state import ConstraintState
-from ._core import constants
 from ._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
 from ._core.internals import fsdp
 from ._core.options import Options
@@ -159,7 +158,7 @@ class Registry:
     def _is_qp_due(self) -> bool:
         """Constraints rest in step with each other, so that they meet in one QP."""
         rests = (state.history.rest for state in self.rows if state.history)
-        return any(rest.steps + 1 >= constants.SOLVE_EVERY for rest in rests if rest)
+        return any(rest.steps >= rest.length for rest in rests if rest)
 
     def measure_closures(self, params: Parameters) -> None:
         """Call every closure once, at the current parameters."""

@@ -249,7 +249,7 @@ def test_rows_by_index_reach_the_optimum(jacobian, parts):
 
 def test_sampled_rows_are_differentiated_only_now_and_then():
     run = Nearest(count=1, smoothing="auto").train(400)
-    assert 100 <= run.passes < 150 and run.optimizer.metrics()["active_rows"] == 1
+    assert 50 <= run.passes < 110 and run.optimizer.metrics()["active_rows"] == 1
 
 
 def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
@@ -269,7 +269,7 @@ def test_constraints_that_are_added_at_different_times_meet_in_one_qp():
         (run.loss() + other.term(run.jitter(run.x[0]))).backward()
         run.optimizer.step()
         passes.append(run.optimizer.metrics()["backward_passes"])
-    assert passes[-24:].count(0) > 12 and passes[-24:].count(2) >= 5
+    assert passes[-24:].count(0) > 16 and passes[-24:].count(2) >= 3
 
 
 @pytest.mark.parametrize("saved_after", range(60, 64))
@@ -327,11 +327,14 @@ def test_an_idle_row_with_no_finite_gradient_leaves_the_loss_alone():
     assert x.item() == -0.1
 
 
-@pytest.mark.parametrize(("bound", "passes"), [("upper", 0.25), ("equals", 1.0)])
-def test_only_an_inequality_sits_steps_out(bound, passes):
+@pytest.mark.parametrize(
+    ("bound", "smoothing", "passes"),
+    [("upper", 0.5, 1 / 2), ("upper", 0.75, 1 / 4), ("upper", 0.9, 1 / 8), ("equals", 0.5, 1.0)],
+)
+def test_only_an_inequality_sits_steps_out_and_no_longer_than_its_memory(bound, smoothing, passes):
     torch.manual_seed(0)
     optimizer, counts = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.01), []
-    limit = optimizer.add_constraint(smoothing=0.5, **{bound: 0.0})
+    limit = optimizer.add_constraint(smoothing=smoothing, **{bound: 0.0})
     for noise in torch.randn(100):
         optimizer.zero_grad()
         (limit.term(x + noise) - x.sum()).backward()
@@ -353,3 +356,32 @@ def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed):
         path.append((x.item(), optimizer.metrics()["backward_passes"]))
     values, passes = np.array(path).T
     assert values.max() < 1.02 and passes[-20:].mean() < 0.5
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_the_margin_is_two_standard_errors_however_samples_are_pooled(style):
+    rng, margins = np.random.default_rng(0), []
+    optimizer = CGM([x := parameter([1.0])], lr=0.001)
+    limit = optimizer.add_constraint(upper=1.0, smoothing=0.95)
+    for _ in range(400):
+        optimizer.zero_grad()
+        (report(style, limit, x + 0.1 * rng.normal()) - x.sum()).backward()
+        optimizer.step()
+        margins.append(limit._state.history.estimate.uncertainty(0.95))
+    of_running_mean = 0.1 * (0.05 / 1.95) ** 0.5
+    assert np.mean(margins[100:]) == pytest.approx(2 * of_running_mean, rel=0.2)
+
+
+def test_a_rest_is_as_long_as_base_steps_stay_within_the_noise():
+    """As λ̄ builds up, base steps move the row less, so rests lengthen by degrees."""
+    torch.manual_seed(0)
+    optimizer, solved = CGM([x := torch.ones(1, requires_grad=True)], lr=0.02), []
+    limit = optimizer.add_constraint(upper=1.0, smoothing="auto")
+    for step, noise in enumerate(0.01 * torch.randn(150)):
+        optimizer.zero_grad()
+        (limit.term(x + noise) - x.sum()).backward()
+        optimizer.step()
+        solved += [step] * int(optimizer.metrics()["backward_passes"])
+        assert x.item() < 1.02
+    periods = np.diff(solved)
+    assert {1, 2, 3, 4, 8} <= set(periods) and periods.max() == 8

@@ -245,14 +245,14 @@ def test_a_change_of_route_gives_no_jolt(routes):
 
 
 @pytest.mark.parametrize(("few", "period"), [(100, 60), (20, 15)])
-def test_rows_that_come_and_go_do_not_make_the_route_flap(few, period):
+def test_rows_that_come_and_go_keep_the_free_route_for_twenty_steps(few, period):
     x = parameter(np.zeros(400))
     optimizer = CGM([x], lr=0.1, active_set="all")
     handle = optimizer.add_constraint(lambda: x * 1)
     for step in range(120):
         handle.upper = np.where(np.arange(400) < (few if step % period else 140), 1.0, np.inf)
         step_along(optimizer, [x], np.zeros(400))
-        assert optimizer.metrics()["backward_passes"] <= 3
+        assert (optimizer.metrics()["backward_passes"] <= 3) == (step % period <= 20)
 
 
 def test_on_defaults_rows_over_the_memory_limit_go_free():

@@ -32,7 +32,7 @@ REACH_GROWTH = 1.5
 # The filter: the longest memory under "auto", and the drift's highest gain.
 AUTO_SMOOTHING = 0.95
 DRIFT_RATE = 0.05
-GRADIENT_MEMORY = 0.8
+GRADIENT_MEMORY = 0.9
 # The margin, and the spans of 1 / (1 − smoothing) steps after which it has halved.
 STANDARD_ERRORS = 2.0
 MARGIN_SPAN = 25.0
@@ -58,8 +58,8 @@ FIRST_SCATTER = 5.0
 CORRECTION_SPAN = 3.0
 ERROR_MEMORY = 0.33
 
-# term(): smoothed rows that show nothing but noise take part in one QP in so many steps.
-SOLVE_EVERY = 4
+# term(): smoothed rows that show nothing but noise take part in one QP in at most so many steps.
+SOLVE_EVERY = 8
 
 # jacobian="auto". Rows have a gradient each while they are this few, or the next two limits hold.
 FEW_ROWS = 4
@@ -67,8 +67,7 @@ MOST_DENSE_ROWS = 128
 DENSE_ENTRIES = 2**21
 # Smoothed rows are then stored and renewed in turn, up to this many entries.
 STORED_ENTRIES = 2**25
-# A route is taken up again when it could have borne this many times the rows for so many steps.
-ROUTE_HEADROOM = 2.0
+# A route is taken up again when it could have borne the rows for so many steps.
 ROUTE_PATIENCE = 20
 # Exact rows go dense once the free route has left them violated so long, up to so many entries.
 STALLED_STEPS = 50

@@ -61,8 +61,10 @@ class Estimate(NamedTuple):
         correlation = at_least(self.square - noise, 0.0) / (self.square + (self.square == 0))
         return (1 - correlation * correlation).clip(max=smoothing)
 
-    def measured(self, samples: SampleMean, smoothing: float, modelled: Array) -> Estimate:
-        """Take in a step's measurements. Rows of zero weight were not measured.
+    def measured(
+        self, samples: SampleMean, smoothing: float, modelled: Array, steps: int = 1
+    ) -> Estimate:
+        """Take in the pooled measurements of some `steps`. Rows of zero weight were not measured.
 
         Only a row whose last step was `modelled`, by J·Δ, can show a drift.
         """
@@ -94,6 +96,8 @@ class Estimate(NamedTuple):
         )
         if not smoothing:
             return new
+        # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
+        innovation = innovation * math.sqrt(steps)
         rate, jump = (1 - constants.AUTO_SMOOTHING) * compared, innovation - self.innovation
         return new._replace(
             innovation=where(seen, innovation, self.innovation),

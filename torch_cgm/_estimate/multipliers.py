@@ -24,7 +24,7 @@ class Multipliers(NamedTuple):
     def binding(self) -> Array:
         return (self.solved != 0) | (self.held != 0)
 
-    def following(self, solved: Array, used: Array, rate: float) -> Multipliers:
+    def following(self, solved: Array, used: Array, rate: Array) -> Multipliers:
         """After a step that held `used` and solved for `solved`."""
         idle = (self.idle + 1) * (solved == 0)
         # A mean never reaches zero, and would keep its row active for good.

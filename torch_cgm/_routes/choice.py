@@ -15,7 +15,7 @@ DENSE, STORED, FREE = ROUTES = "dense", "stored", "free"
 class Choice(NamedTuple):
     route: str = DENSE
     calm: int = 0
-    """For how many steps a more exact route has been well within reach."""
+    """For how many steps a more exact route has been within reach."""
     stalled: int = 0
     """For how many steps running the free route has left the rows violated."""
 
@@ -60,14 +60,8 @@ def _affordable(last: Choice, load: Load, settings: Settings, first: bool) -> Ch
     needed, roughness = _most_exact(load, settings), ROUTES.index
     if first or roughness(needed) >= roughness(last.route):
         return Choice(needed)
-    roomy = _most_exact(load._replace(active=constants.ROUTE_HEADROOM * load.active), settings)
-    if roughness(roomy) >= roughness(last.route):
-        return Choice(last.route)
-    return (
-        Choice(roomy)
-        if last.calm >= constants.ROUTE_PATIENCE
-        else Choice(last.route, last.calm + 1)
-    )
+    is_time = last.calm >= constants.ROUTE_PATIENCE
+    return Choice(needed) if is_time else Choice(last.route, last.calm + 1)
 
 
 def _most_exact(load: Load, settings: Settings) -> str:

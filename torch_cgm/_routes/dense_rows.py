@@ -26,8 +26,10 @@ class DenseRows(Route):
     def _averages_gradients(self) -> bool:
         return bool(self.settings.smoothing)
 
-    def follow_rate(self, usual: float, learns: bool) -> float:
-        return learns * min(usual, constants.ROUGH_FOLLOW_RATE if self.settings.smoothing else 1.0)
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:
+        # A smoothed equality's ridge slows its multiplier already.
+        is_rough = (model.lower < model.upper) & bool(self.settings.smoothing)
+        return learns * np.where(is_rough, min(usual, constants.ROUGH_FOLLOW_RATE), usual)
 
     def modelled_rows(self, history: History) -> ndarray:
         return history.multipliers.binding | history.stored_rows()
@@ -70,9 +72,8 @@ class DenseRows(Route):
         history, rows, stored = model.history, pending.gradients, pending.history.gradients
         wanted = pending.wanted
         if rows and stored:
-            # A value is moved along with each step and a gradient is not, so it fades faster. But
-            # noise that J shares with u biases J·u, and an equality's ridge can bear twice the lag.
-            age = pending.history.estimate.age / (1 + (model.lower == model.upper))
+            # A value is moved along with each step and a gradient is not, so it fades faster.
+            age = pending.history.estimate.age
             fading = np.ones(len(wanted))
             fading[rows.rows] = history.gradient_memory ** age[rows.rows]
             mass = stored.mass * fading[stored.rows]

@@ -40,7 +40,7 @@ class FreeRows(Route):
     def place(self, params: Parameters) -> Place:
         return params.device, params.dtype
 
-    def follow_rate(self, usual: float, learns: bool) -> float:
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> float:
         if self.settings.rows:
             return constants.VISIT_FOLLOW
         return min(usual, constants.ROUGH_FOLLOW_RATE)

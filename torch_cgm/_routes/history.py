@@ -51,6 +51,8 @@ class Rest(NamedTuple):
     level: ndarray
     """J·x where they began."""
     active_rows: int
+    length: int = 3
+    """How many there may be. A checkpoint that does not say means three."""
     steps: int = 0
     samples: SampleMean | None = None
 

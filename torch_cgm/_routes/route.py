@@ -58,7 +58,7 @@ class Solved(NamedTuple):
     """Of J P Jᵀ."""
     trust: Trust
     has_shortfall: bool
-    follow: float
+    follow: Array
     pace: float
     needs_cut: bool
 
@@ -98,8 +98,8 @@ class Route(ABC):
         return None
 
     @abstractmethod
-    def follow_rate(self, usual: float, learns: bool) -> float:
-        """The share of the way that λ̄ moves towards λ."""
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
+        """The share of the way that λ̄ moves towards λ: one for all rows, or one for each."""
 
     @abstractmethod
     def modelled_rows(self, history: History) -> Array:

@@ -26,9 +26,9 @@ class StoredRows(DenseRows):
     def _averages_gradients(self) -> bool:
         return True
 
-    def follow_rate(self, usual: float, learns: bool) -> float:
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:
         # Stored gradients are stale, so multipliers are held even where the options hold none.
-        return super().follow_rate(usual, True)
+        return super().follow_rate(model, usual, True)
 
     def differentiate(
         self, pending: Pending, traced: Traced, limits: tuple[Array, Array], context: Context
@@ -63,5 +63,7 @@ class StoredRows(DenseRows):
             return history
         if not in_place:
             rows = rows._replace(matrix=rows.matrix.clone())
-        weights, rate = history.multipliers.held * pending.in_force, 1 - history.gradient_memory
+        weights = history.multipliers.held * pending.in_force
+        # At the rate of one step's mean, rows this stale make plain SGD diverge.
+        rate = 1 - history.gradient_memory**self.settings.refresh
         return history._replace(gradients=rows.matched_(pending.force, weights, rate, params))

@@ -16,24 +16,31 @@ from .._routes.history import History
 from .._routes.route import RowModel, Solved
 
 
-def is_calm(history: History, active: ndarray) -> bool:
-    """Whether the filter has run for its span, and sees nothing but noise in any active row."""
-    if history.steps * (1 - history.smoothing) < 1:
-        return False
-    return not some(active & (history.estimate.memory(history.smoothing) < history.smoothing))
+def rest_length(history: History, model: RowModel, solved: Solved | None) -> int:
+    """How many steps the rows can sit out after this one."""
+    smoothing, estimate = history.smoothing, history.estimate
+    span = 1 / (1 - smoothing)
+    # An equality's multiplier moves only a little at each QP, so it needs all of them.
+    if history.steps < span or some(model.lower == model.upper):
+        return 0
+    # A filter that sees more than noise has shortened its memory.
+    if some(model.active & (estimate.memory(smoothing) < smoothing)):
+        return 0
+    longest = min(round(span), constants.SOLVE_EVERY) - 1
+    return _steps_within_noise(history, model, solved, longest) if solved else longest
 
 
-def stays_near(history: History, model: RowModel, solved: Solved) -> bool:
-    """Whether base steps like the last would take no row further out than a sample's noise.
+def _steps_within_noise(history: History, model: RowModel, solved: Solved, most: int) -> int:
+    """How many base steps like the last would take no row further out than a sample's noise.
 
-    They would while λ̄ is still well below λ.
+    They are few while λ̄ is still well below λ.
     """
     assert history.gradients is not None
     rows, estimate = history.gradients.rows, history.estimate
-    now, bounds = estimate.value[rows], (model.lower[rows], model.upper[rows])
-    ahead = now + (constants.SOLVE_EVERY - 1) * (solved.unaided + solved.drift)
-    growth = abs(excess(ahead, *bounds)) - abs(excess(now, *bounds))
-    return not some(growth > estimate.noise[rows] ** 0.5)
+    path = estimate.value[rows] + np.outer(range(most + 1), solved.unaided + solved.drift)
+    distances = abs(excess(path, model.lower[rows], model.upper[rows]))
+    is_near = distances[1:] - distances[0] <= estimate.noise[rows] ** 0.5
+    return int(np.count_nonzero(is_near.all(1)))
 
 
 def level_of(history: History, params: Parameters) -> ndarray:

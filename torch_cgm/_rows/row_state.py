@@ -74,6 +74,11 @@ class RowState(ConstraintState):
         return self.pooled is not None
 
     @property
+    def _rested(self) -> int:
+        """The steps that it has sat out since its last QP."""
+        return self.history.rest.steps if self.history and self.history.rest else 0
+
+    @property
     def is_sampled(self) -> bool:
         """Whether it has been measured since the last step."""
         return self.is_resting or self.pending is not None
@@ -187,7 +192,7 @@ class RowState(ConstraintState):
             anew = history.estimate._replace(peak_noise=0 * history.estimate.mass)
             history = history._replace(confidence=self.settings.confidence, estimate=anew)
         modelled = options.learns and self.route_of(history).modelled_rows(history)
-        estimate = history.estimate.measured(samples, self.smoothing, modelled)
+        estimate = history.estimate.measured(samples, self.smoothing, modelled, 1 + self._rested)
         if history.confidence:
             estimate = with_error(estimate, history.estimate, samples.weight)
         wanted = self._active(history, estimate, options)
@@ -281,8 +286,7 @@ class RowState(ConstraintState):
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
         history = self._watched(reported(history, pending, lower, upper), options)
         active = self._active(history, history.estimate, options)
-        rest = self.history and self.history.rest
-        model = RowModel(history, route, lower, upper, active, carried, rest.steps if rest else 0)
+        model = RowModel(history, route, lower, upper, active, carried, self._rested)
         return model, route.forces(history, pending, carried)
 
     def new_gradients(self) -> list[Tensor]:
@@ -332,7 +336,7 @@ class RowState(ConstraintState):
         if solved:
             return model.route.advance(model, solved)
         history, zeros = model.history, 0 * model.history.scale
-        follow = model.route.follow_rate(follow, options.learns)
+        follow = model.route.follow_rate(model, follow, options.learns)
         return history._replace(
             estimate=history.estimate.stepped(zeros, zeros),
             multipliers=history.multipliers.following(zeros, zeros, follow),
@@ -344,13 +348,10 @@ class RowState(ConstraintState):
         """Call this after the parameters have moved."""
         if not (self.terms and self.smoothing and model.route.keeps_rows) or self.settings.rows:
             return history
-        # An equality's multiplier moves only a little at each QP, so it needs all of them.
-        if some(model.lower == model.upper) or not resting.is_calm(history, model.active):
+        if not (length := resting.rest_length(history, model, solved)):
             return history
-        if solved and not resting.stays_near(history, model, solved):
-            return history
-        level = resting.level_of(history, params)
-        return history._replace(rest=Rest(level, model.route.count_active(model)))
+        level, active = resting.level_of(history, params), model.route.count_active(model)
+        return history._replace(rest=Rest(level, active, length))
 
     def commit(self, history: History) -> None:
         """Keep what a step made of the linearisation's history."""

@@ -10,7 +10,7 @@ import torch
 
 from .._base import extras
 from .._base.base import Base
-from .._core.arrays import every, some
+from .._core.arrays import some
 from .._core.internals.tensors import add_all_
 from .._core.parameters import Field
 from .._estimate.trust import Trust
@@ -133,9 +133,7 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
     if move is None or (block := point.rows.blocks.get(state)) is None:
         return None
     own, rates, learns = block.whole, point.rates, point.options.learns
-    # A ridge already slows the multiplier of a sampled equality.
-    has_inertia = every(move.region.ridge[own])
-    follow = point.models[state].route.follow_rate(rates.follow, learns)
+    model = point.models[state]
     return Solved(
         held=move.region.held[own],
         multipliers=move.update.multipliers[own],
@@ -145,7 +143,7 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
         factor=move.products.factor[own],
         trust=Trust(*(field[own] for field in move.region.trust)),
         has_shortfall=some(move.shortfall[own]),
-        follow=rates.follow if has_inertia and learns else follow,
+        follow=model.route.follow_rate(model, rates.follow, learns),
         pace=rates.pace,
         needs_cut=learns and not rates.momentum,
     )
