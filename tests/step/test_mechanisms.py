@@ -30,6 +30,17 @@ def test_an_estimate_averages_its_noise(reuse, power, confidence):
     assert (handle.value - plain).abs().mean() < 0.1 * plain.std()
 
 
+def test_one_noisy_change_at_the_start_is_not_taken_for_a_lasting_error():
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter([0.0] * 50)], lr=0.0)
+    handle = optimizer.add_constraint(upper=1e6, smoothing="auto")
+    for sample in (noise := torch.randn(3, 50).double()):
+        handle.observe(x + sample)
+        step_along(optimizer, [x], np.ones(50))
+    weights = noise.new_tensor([0.95**2, 0.95, 1.0])
+    torch.testing.assert_close(handle.value, weights @ noise / weights.sum())
+
+
 def test_a_kinked_row_is_held_at_a_constant_lr():
     ending = curved.run("lasso", 0, curved.OPTIMIZERS["CGMAdam"], 400, decay=False)
     assert ending.violation < 0.01

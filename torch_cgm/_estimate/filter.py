@@ -99,10 +99,12 @@ class Estimate(NamedTuple):
         # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
         innovation = innovation * math.sqrt(steps)
         rate, jump = (1 - constants.AUTO_SMOOTHING) * compared, innovation - self.innovation
+        # A first innovation has none before it, so it shows no correlation and counts as noise.
+        square, started = innovation * innovation, self.square > 0
         return new._replace(
             innovation=where(seen, innovation, self.innovation),
-            square=self.square + rate * (innovation * innovation - self.square),
-            noise=self.noise + rate * (jump * jump / 2 - self.noise),
+            square=xp.where(started, self.square + rate * (square - self.square), square),
+            noise=xp.where(started, self.noise + rate * (jump * jump / 2 - self.noise), square),
         )
 
     def stepped(self, modelled: Array, drift: Array) -> Estimate:
