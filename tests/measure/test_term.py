@@ -252,6 +252,18 @@ def test_sampled_rows_are_differentiated_only_now_and_then():
     assert 50 <= run.passes < 110 and run.optimizer.metrics()["active_rows"] == 1
 
 
+def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipliers():
+    def settled(style):
+        run, record = Nearest(noise=1.0, style=style, smoothing="auto").train(100, decay=False), []
+        for _ in range(300):
+            run.train(1, decay=False)
+            slack = run.rows @ (run.optimum - run.x.detach())
+            record.append([slack.mean(), run.limit.multiplier.mean()])
+        return np.mean(record, 0)
+
+    np.testing.assert_allclose(*map(settled, STYLES), rtol=0.2)
+
+
 def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
     class Contested(Nearest):
         def backward(self):

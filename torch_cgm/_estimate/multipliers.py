@@ -24,11 +24,11 @@ class Multipliers(NamedTuple):
     def binding(self) -> Array:
         return (self.solved != 0) | (self.held != 0)
 
-    def following(self, solved: Array, used: Array, rate: Array) -> Multipliers:
-        """After a step that held `used` and solved for `solved`."""
-        idle = (self.idle + 1) * (solved == 0)
+    def following(self, solved: Array, used: Array, rate: Array, steps: int = 1) -> Multipliers:
+        """After a QP that held `used` and solved for `solved`, on behalf of so many `steps`."""
+        idle = (self.idle + steps) * (solved == 0)
         # A mean never reaches zero, and would keep its row active for good.
-        held = (used + rate * (solved - used)) * (idle * rate < constants.RELEASE_AFTER)
+        held = (used + steps * rate * (solved - used)) * (idle * rate < constants.RELEASE_AFTER)
         return Multipliers(solved, held, idle, self.usual_weight)
 
     def weighed(self, weight: Array, memory: float) -> Multipliers:

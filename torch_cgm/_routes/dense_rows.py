@@ -138,7 +138,9 @@ class DenseRows(Route):
             cut, multipliers = _next_cut(model, solved, multipliers, change)
         return history._replace(
             estimate=history.estimate.stepped(change, drift),
-            multipliers=history.multipliers.following(multipliers, held, solved.follow),
+            multipliers=history.multipliers.following(
+                multipliers, held, solved.follow, 1 + model.rested
+            ),
             trust=Trust(*trust),
             # Conflicting rows share the shortfall. A cut repeats its rows, and would favour them.
             cut=None if solved.has_shortfall else cut,

@@ -59,7 +59,8 @@ def solve_step(
         metric=metric,
         jacobian=jacobian,
         products=products,
-        held=rows.held,
+        # Else a row that has rested could push for all those steps, but let go for only one.
+        held=rows.held * (1 + rows.rested),
         bounds=region.bounds,
         sets=[limit for limits in sets.values() for limit in limits],
         guess=rows.last_multipliers,

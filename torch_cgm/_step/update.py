@@ -73,17 +73,19 @@ def correct_(
     lengths, drift, factor, _ = problem.products
     # A row that cannot act, as at lr = 0, says nothing of its multiplier.
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
+
+    def per_step(share: float) -> ndarray:
+        return (problem.held + share * change) / (1 + point.rows.rested)
+
     if sets and touched.position is not None:
         given = touched.work, touched.position, problem, solution.step, change, sets, radius
         share, reached, effects = correct_within_sets_(*given)
-        multipliers = problem.held + share * change
+        multipliers = per_step(share)
         squares = _squares(point, touched, multipliers, effects.force)
         return Update(multipliers, reached, squares, effects)
     share = _subtract_(point, problem, change, radius, softest) if some(change) else 1.0
-    multipliers, reached = (
-        problem.held + share * change,
-        drift - share * (factor @ (change @ factor)),
-    )
+    multipliers = per_step(share)
+    reached = drift - share * (factor @ (change @ factor))
     return Update(multipliers, reached, _squares(point, touched, multipliers))
 
 
