@@ -1,7 +1,7 @@
 """Fine-tune all of a language model under a KL bound, beside an adaptive penalty and Cooper.
 
     python -m benchmarks.fine_tuning               # run what is missing, then report
-    python -m benchmarks.fine_tuning --timing 60   # also time a step of ours and the penalty's
+    python -m benchmarks.fine_tuning --timing      # also time ours beside the penalty
 
 Each run has a process of its own, for its peak memory. They are kept in `benchmarks/results`.
 """
@@ -10,9 +10,9 @@ import argparse
 import copy
 import multiprocessing
 import resource
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
+from timeit import timeit
 
 import torch
 from torch import Tensor
@@ -21,10 +21,8 @@ from benchmarks import peers
 from benchmarks.problem import Batch, Problem
 from benchmarks.quality_tasks import parse
 from benchmarks.storage import RESULTS, Run, load, store
-from benchmarks.timing import compare
 from examples.fine_tuning import divergences, load_model, load_passages
 from torch_cgm import Constrained
-from torch_cgm._core import constants
 
 MAX_KL, LR, WARM_UP, BATCH_SIZE, HELD_OUT = 0.1, 2e-5, 10, 4, 16
 SETTINGS = ["term", "adaptive_penalty:start=1", "lagrangian:rate=1"]
@@ -105,15 +103,15 @@ def measure(name: str, steps: int, setting: str, seed: int) -> Run:
     }
 
 
-def time_ratio(name: str, steps: int, seconds: float) -> float:
-    """Once the run has settled, as it has for most of a real one."""
-    sides: list[Callable[[], None]] = []
-    for setting in SETTINGS[:2]:
-        torch.manual_seed(0)
-        sides.append(partial(next, training(make_problem(name, 10**6), setting)))
-    for _ in range(steps // 3):
-        sides[0]()
-    return compare(*sides, seconds, cycle=constants.SOLVE_EVERY)[2]
+def time_ratios(name: str, steps: int) -> list[float]:
+    """Ours over the penalty's, taking steps in turn: for the whole run, and for each third."""
+    torch.manual_seed(0)
+    sides = [training(make_problem(name, steps), setting) for setting in SETTINGS[:2]]
+    seconds = torch.tensor(
+        [[timeit(side.__next__, number=1) for side in sides] for _ in range(steps)]
+    )
+    totals = (part.sum(0) for part in (seconds, *seconds.tensor_split(3)))
+    return [float(ours / theirs) for ours, theirs in totals]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -125,7 +123,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=120)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rerun", action="store_true", help="replace the stored runs")
-    parser.add_argument("--timing", type=float, default=0, help="seconds to spend on timing")
+    parser.add_argument("--timing", action="store_true")
     parser.add_argument("--results", type=Path, default=RESULTS / "fine_tuning.json")
     arguments = parser.parse_args(argv)
     name, steps, path, seed = arguments.model, arguments.steps, arguments.results, arguments.seed
@@ -139,7 +137,8 @@ def main(argv: list[str] | None = None) -> None:
         cells = f"{losses[0]:.3f} → {losses[-1]:.3f} | {max(found):.3f} | {found[-1]:.3f}"
         print(f"| `{setting}` | {cells} | {run['peak_mib']:,} |", flush=True)
     if arguments.timing:
-        print(f"\nA step, ours / the penalty's: {time_ratio(name, steps, arguments.timing):.2f}")
+        whole, *thirds = (f"{ratio:.2f}" for ratio in time_ratios(name, steps))
+        print(f"\nTime, ours / the penalty's: {whole}; by thirds of the run, {', '.join(thirds)}")
 
 
 if __name__ == "__main__":
