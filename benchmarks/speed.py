@@ -1,6 +1,6 @@
 """What a constrained step costs, as ratios of two sides that take turns in one run.
 
-python -m benchmarks.speed                  # everything, about seven minutes
+python -m benchmarks.speed                  # everything, about twelve minutes
 python -m benchmarks.speed small memory   # some sections
 """
 
