@@ -53,6 +53,14 @@ def test_it_takes_the_steps_of_observe(name, boxed):
     assert_styles_agree(train, 1e-7 if boxed else 1e-9)
 
 
+def test_curved_rows_on_the_free_route_take_the_steps_of_observe():
+    def train(style):
+        run = Run.adam(network(), style, free=True)
+        return run.train(batches(12)).model, run.handle
+
+    assert_styles_agree(train)
+
+
 def test_its_value_is_zero_and_its_gradient_is_the_force():
     x, goal = parameter([0.0, 0.0]), torch.tensor([3.0, 4.0])
     optimizer = CGM([x], lr=0.1)

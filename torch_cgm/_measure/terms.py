@@ -65,8 +65,8 @@ def new_term(
     cotangent = moved(sign * term.force, (output.device, working_dtype(output.dtype)))
     # An idle row costs no backward pass, and cannot spoil the loss's. DDP needs the same graph
     # at every step, though.
-    is_idle = not ranks.several and isinstance(held, np.ndarray) and not some(term.force)
-    if is_idle or not output.requires_grad:
+    is_idle = not sign or (isinstance(held, np.ndarray) and not some(term.force))
+    if (is_idle and not ranks.several) or not output.requires_grad:
         output = torch.zeros_like(cotangent, requires_grad=True)
     elif sample.has_undefined_rows:
         silence_masked_rows(output)

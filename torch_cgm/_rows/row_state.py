@@ -169,7 +169,10 @@ class RowState(ConstraintState):
             sample = sample.at(history.place)
         _, held, _, usual = history.multipliers
         held = held * self.pending.wanted if self.pending else held
-        zero, term = new_term(sample, held, usual, context.sign, context.params.ranks)
+        # Exact free rows' force is partly kept from earlier steps. Their QP would not know the true
+        # one that a term put in its place, and would wind the multipliers up.
+        sign = context.sign if self.smoothing or self.route_of(history).keeps_rows else 0.0
+        zero, term = new_term(sample, held, usual, sign, context.params.ranks)
         self.terms.append(term)
         return zero
 
