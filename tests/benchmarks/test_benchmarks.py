@@ -41,6 +41,10 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
         (1, {"smoothing": 0.5, "term": True}, {"mlp": 2.5, "deep": 2.5}),
         (1, {"smoothing": 0.5, "term": True, "wrapped": True}, {"mlp": 2.5, "deep": 2.5}),
         (8, {"smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
+        (4, {}, {"mlp": 4 + 3, "deep": 4 + 3}),
+        (8, {"jacobian": "dense"}, {"mlp": 8 + 3, "deep": 8 + 3}),
+        (2, {"jacobian": "free"}, {"mlp": 6, "deep": 6}),
+        (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
     ],
 )
 def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, options, most):

@@ -20,10 +20,7 @@ from .route import COLUMNS, Force, Route, RowModel, Solved
 
 
 class DenseRows(Route):
-    def keeps_gradients(self) -> bool:
-        return self.is_observed or self._averages_gradients()
-
-    def _averages_gradients(self) -> bool:
+    def averages_gradients(self) -> bool:
         return bool(self.settings.smoothing)
 
     def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:
@@ -134,7 +131,7 @@ class DenseRows(Route):
             whole[:, rows] = np.array(stacked)[:, : len(rows)]
             stacked = whole
         multipliers, held, change, drift, *trust = stacked
-        if solved.needs_cut and not (self._averages_gradients() or self.settings.rows):
+        if solved.needs_cut and not (self.averages_gradients() or self.settings.rows):
             cut, multipliers = _next_cut(model, solved, multipliers, change)
         return history._replace(
             estimate=history.estimate.stepped(change, drift),

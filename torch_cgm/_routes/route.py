@@ -132,6 +132,10 @@ class Route(ABC):
     @abstractmethod
     def count_active(self, model: RowModel) -> int: ...
 
+    def averages_gradients(self) -> bool:
+        """Whether new gradients join the stored ones. Otherwise they replace them."""
+        return False
+
     def keeps_gradients(self) -> bool:
         """Whether a later step can use them."""
-        return self.is_observed
+        return self.is_observed or self.averages_gradients()

@@ -23,7 +23,7 @@ class StoredRows(DenseRows):
         """Rows that are renewed more seldom than one a step need a secant update in between."""
         return self.settings.refresh > 1
 
-    def _averages_gradients(self) -> bool:
+    def averages_gradients(self) -> bool:
         return True
 
     def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._constraint.bounds import Shapes
 from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState, Reading, Summary
+from .._core import constants
 from .._core.arrays import Array, Place, moved, place_of, some
 from .._core.devices import relocated
 from .._core.errors import ArgumentError, CGMWarning, ConstraintError
@@ -24,7 +25,7 @@ from .._measure.spoiled import Spoiled
 from .._measure.terms import Term, new_term, tally
 from .._routes.choice import DENSE, FREE, STORED, Load, choose, given_route
 from .._routes.dense_rows import DenseRows
-from .._routes.differentiator import Differentiator
+from .._routes.differentiator import Differentiator, Traced
 from .._routes.free_rows import FreeRows
 from .._routes.history import History, Rest
 from .._routes.pending import Context, Pending, Trial
@@ -145,21 +146,38 @@ class RowState(ConstraintState):
         if may_rest and self.history and self.history.rest and not self.pending:
             self.pooled = SampleMean.of(sample, self.pooled or self.history.rest.samples)
             return
-        pending, traced = self._with_sample(sample, context), None
-        history, measured = pending.history, sample.weight > 0
-        if some(measured & pending.wanted if self.differentiator.checked else measured):
-            previous = [history.gradients, history.lag, pending.gradients, pending.force]
-            traced = self.differentiator.trace(
-                sample, context.params, previous, context.uses_scaler
-            )
+        pending = self._with_sample(sample, context)
+        traced = self._traced(pending, sample, context)
         pending = self._routed(pending, context)
         if traced and some(pending.wanted):
+            pending = self._with_room(pending, sample)
             history = pending.history
             if place_of(sample.values) != history.place:
                 traced = traced._replace(sample=sample.at(history.place))
             limits = self.limits(history.shape, history.place)
             pending = self.route_of(history).differentiate(pending, traced, limits, context)
         self.pending, self.pooled = pending, None
+
+    def _traced(self, pending: Pending, sample: Sample, context: Context) -> Traced | None:
+        history, measured = pending.history, sample.weight > 0
+        if not some(measured & pending.wanted if self.differentiator.checked else measured):
+            return None
+        previous = [history.gradients, history.lag, pending.gradients, pending.force]
+        return self.differentiator.trace(sample, context.params, previous, context.uses_scaler)
+
+    def _with_room(self, pending: Pending, sample: Sample) -> Pending:
+        """Let large gradients go before their replacements are made, or both would be held.
+
+        Should the step fail, the next one's observation replaces them just as well.
+        """
+        history, last = pending.history, self.history
+        if not (last and history.gradients) or history.irregular or sample.is_masked:
+            return pending
+        entries = len(history.gradients.rows) * self.differentiator.width
+        if entries <= constants.DENSE_ENTRIES or self.route_of(history).averages_gradients():
+            return pending
+        self.history = last._replace(gradients=None, weightings=None)
+        return pending._replace(history=history._replace(gradients=None, weightings=None))
 
     def term(self, sample: Sample, context: Context) -> Tensor:
         """For the sample just taken: a zero whose gradient is its part of Jᵀλ̄."""
@@ -277,6 +295,12 @@ class RowState(ConstraintState):
                 params.ranks.average_gradients_(matrix)
         elif self.history is not None:
             history = self.history._replace(irregular=True, rest=None)
+            if not history.gradients and some(history.multipliers.solved):
+                self.warn_once(
+                    "no gradient",
+                    f"Constraint {self.name!r} has not been observed since a step that failed or "
+                    "was skipped, so it has no gradient, and is not enforced. Observe it again.",
+                )
         else:
             self.warn_once(
                 "unobserved",
