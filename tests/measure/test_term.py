@@ -260,6 +260,18 @@ def test_sampled_rows_are_differentiated_only_now_and_then():
     assert 50 <= run.passes < 110 and run.optimizer.metrics()["active_rows"] == 1
 
 
+def test_many_noisy_rows_sit_steps_out_though_by_chance_some_look_like_more_than_noise():
+    torch.manual_seed(0)
+    optimizer, solved = CGM([x := torch.zeros(64, requires_grad=True)], lr=0.01), []
+    limit = optimizer.add_constraint(upper=0.0, smoothing="auto")
+    for noise in torch.randn(200, 64):
+        optimizer.zero_grad()
+        (limit.term(x + noise) - x.sum()).backward()
+        optimizer.step()
+        solved.append(optimizer.metrics()["backward_passes"] > 0)
+    assert np.mean(solved[40:]) < 0.5 and x.max() < 0.5
+
+
 def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipliers():
     def settled(style):
         run, record = Nearest(noise=1.0, style=style, smoothing="auto").train(100, decay=False), []

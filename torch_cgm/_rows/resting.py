@@ -23,10 +23,11 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
     # An equality's multiplier moves only a little at each QP, so it needs all of them.
     if history.steps < span or some(model.lower == model.upper):
         return 0
-    # A filter that sees more than noise has shortened its memory.
-    if some(model.active & (estimate.memory(smoothing) < smoothing)):
-        return 0
-    longest = min(round(span), constants.SOLVE_EVERY) - 1
+    # A filter that sees more than noise shortens its memory, and the rest with it. Among many rows
+    # one always does so a little, by chance.
+    memory = estimate.memory(smoothing)[model.active].min(initial=smoothing)
+    period = min(round(span), constants.SOLVE_EVERY) * ((1 - smoothing) / (1 - memory))
+    longest = max(int(period) - 1, 0)
     return _steps_within_noise(history, model, solved, longest) if solved else longest
 
 
