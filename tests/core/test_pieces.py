@@ -124,9 +124,10 @@ def test_terms_of_uneven_steps_on_channels_last_weights(kind, assert_unchanged):
     assert_unchanged(train)
 
 
-def test_rows_that_sit_steps_out(assert_unchanged):
+@pytest.mark.parametrize("free", [False, True])
+def test_rows_that_sit_steps_out(assert_unchanged, free):
     def train():
-        run, passes = Run.adam(network(), "term", smoothing=0.5), []
+        run, passes = Run.adam(network(), "term", smoothing=0.5, free=free), []
         for each in batches(80):
             passes.append(run.train([each]).optimizer.metrics()["backward_passes"])
         assert passes.count(0) > 8

@@ -132,14 +132,14 @@ def takes_the_closed_form_step(wrapper, mode):
     assert_same_weights(run.model, reference_run(network(), batches(STEPS)))
 
 
-@case(WRAPPERS, ["adam", "wrapped_adamw", "free", "smoothing"])
+@case(WRAPPERS, ["adam", "wrapped_adamw", "free", "smoothing", "free_smoothed_box"])
 def a_term_equals_one_process(wrapper, recipe):
     # Smoothed rows begin to rest once their held multipliers have built up.
-    data = batches(48 if recipe == "smoothing" else STEPS)
+    data = batches(48 if "smooth" in recipe else STEPS)
     run = RECIPES[recipe](WRAPPERS[wrapper](network()), "term").train(halves(data))
     alone = RECIPES[recipe](network(), "term", distributed=False).train(data)
     assert_matches(run, alone)
-    assert recipe != "smoothing" or alone.handle._state.history.rested
+    assert "smooth" not in recipe or alone.handle._state.history.rested
 
 
 @case()

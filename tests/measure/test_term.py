@@ -14,6 +14,7 @@ from support import assert_close, parameter, untouched
 from torch_cgm import CGM, Box, CGMAdam, Constrained, ConstraintError, NonFiniteError
 
 STYLES = ("term", "observe")
+every_route = pytest.mark.parametrize("jacobian", ["auto", "free"])
 
 
 def report(style, handle, *arguments, **options):
@@ -218,15 +219,15 @@ class Interrupted(Nearest):
 
 
 @pytest.mark.parametrize("kind", [Nearest, Clipped, Masked, Summed, Interrupted])
+@every_route
 @pytest.mark.long
-def test_sampled_rows_end_as_near_the_optimum_as_with_observe(kind):
+def test_sampled_rows_end_as_near_the_optimum_as_with_observe(kind, jacobian):
+    settings = {"smoothing": "auto", "jacobian": jacobian}
     ours, theirs = (
-        np.mean(
-            [kind(seed=seed, style=style, smoothing="auto").train(400).error for seed in (0, 1)]
-        )
+        np.mean([kind(seed=seed, style=style, **settings).train(400).error for seed in (0, 1)])
         for style in STYLES
     )
-    assert ours < 1.25 * theirs and ours < 0.2
+    assert ours < 1.25 * theirs and ours < {"auto": 0.2, "free": 0.35}[jacobian]
 
 
 @pytest.mark.parametrize(
@@ -255,9 +256,10 @@ def test_rows_by_index_reach_the_optimum(jacobian, parts):
     assert ours < 1.25 * theirs + 1e-3 and ours < 0.05
 
 
-def test_sampled_rows_are_differentiated_only_now_and_then():
-    run = Nearest(count=1, smoothing="auto").train(400)
-    assert 50 <= run.passes < 110 and run.optimizer.metrics()["active_rows"] == 1
+@pytest.mark.parametrize(("jacobian", "most"), [("auto", 110), ("free", 3 * 110)])
+def test_sampled_rows_are_differentiated_only_now_and_then(jacobian, most):
+    run = Nearest(count=1, smoothing="auto", jacobian=jacobian).train(400)
+    assert 50 <= run.passes < most and run.optimizer.metrics()["active_rows"] == 1
 
 
 def test_many_noisy_rows_sit_steps_out_though_by_chance_some_look_like_more_than_noise():
@@ -272,9 +274,11 @@ def test_many_noisy_rows_sit_steps_out_though_by_chance_some_look_like_more_than
     assert np.mean(solved[40:]) < 0.5 and x.max() < 0.5
 
 
-def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipliers():
+@every_route
+def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipliers(jacobian):
     def settled(style):
-        run, record = Nearest(noise=1.0, style=style, smoothing="auto").train(100, decay=False), []
+        run, record = Nearest(noise=1.0, style=style, smoothing="auto", jacobian=jacobian), []
+        run.train(100, decay=False)
         for _ in range(300):
             run.train(1, decay=False)
             slack = run.rows @ (run.optimum - run.x.detach())
@@ -305,9 +309,11 @@ def test_constraints_that_are_added_at_different_times_meet_in_one_qp():
 
 
 @pytest.mark.parametrize("saved_after", range(60, 64))
-def test_a_run_resumes_bit_for_bit_in_the_middle_of_a_rest(saved_after):
-    run = Nearest(smoothing="auto").train(saved_after, decay=False)
-    resumed, unpickled = Nearest(smoothing="auto"), pickle.loads(pickle.dumps(run))
+@every_route
+@pytest.mark.host_only
+def test_a_run_resumes_bit_for_bit_in_the_middle_of_a_rest(saved_after, jacobian):
+    run, resumed = (Nearest(smoothing="auto", jacobian=jacobian) for _ in range(2))
+    unpickled = pickle.loads(pickle.dumps(run.train(saved_after, decay=False)))
     resumed.x.data.copy_(run.x)
     resumed.rng = copy.deepcopy(run.rng)
     resumed.optimizer.load_state_dict(run.optimizer.state_dict())
@@ -318,8 +324,9 @@ def test_a_run_resumes_bit_for_bit_in_the_middle_of_a_rest(saved_after):
 
 
 @pytest.mark.parametrize("steps", [0, *range(60, 64)])
-def test_a_term_that_was_never_back_propagated_raises_and_changes_nothing(steps):
-    run = Nearest(smoothing="auto", name="rows").train(steps, decay=False)
+@every_route
+def test_a_term_that_was_never_back_propagated_raises_and_changes_nothing(steps, jacobian):
+    run = Nearest(smoothing="auto", jacobian=jacobian, name="rows").train(steps, decay=False)
     with untouched(run.optimizer), pytest.raises(ConstraintError, match="'rows'.*never back-prop"):
         run.limit.term(run.rows @ run.x)
         run.x.square().sum().backward()
@@ -376,18 +383,19 @@ def test_only_an_inequality_sits_steps_out_and_no_longer_than_its_memory(bound, 
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed):
+@every_route
+def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed, jacobian):
     """Each base step alone would move it by ten times the noise."""
     torch.manual_seed(seed)
     optimizer, path = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.1), []
-    limit = optimizer.add_constraint(upper=1.0, smoothing="auto")
+    limit = optimizer.add_constraint(upper=1.0, smoothing="auto", jacobian=jacobian)
     for noise in 0.01 * torch.randn(150):
         optimizer.zero_grad()
         (limit.term(x + noise) - x.sum()).backward()
         optimizer.step()
         path.append((x.item(), optimizer.metrics()["backward_passes"]))
     values, passes = np.array(path).T
-    assert values.max() < 1.02 and passes[-20:].mean() < 0.5
+    assert values.max() < 1.02 and passes[-20:].astype(bool).mean() < 0.5
 
 
 @pytest.mark.parametrize("style", STYLES)

@@ -143,6 +143,12 @@ class DenseRows(Route):
             cut=None if solved.has_shortfall else cut,
         )
 
+    def change_of_rows(self, history: History, reached: ndarray) -> ndarray:
+        assert history.gradients is not None
+        change = np.zeros(len(history.scale))
+        change[history.gradients.rows] = reached
+        return change
+
     def count_active(self, model: RowModel) -> int:
         gradients = model.history.gradients
         return int(np.count_nonzero(model.active[gradients.rows])) if gradients else 0

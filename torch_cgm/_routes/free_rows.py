@@ -14,6 +14,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._autodiff.gradients import Gradients
 from .._core import constants
 from .._core.arrays import Array, Place, excess
 from .._core.options import Options
@@ -74,7 +75,7 @@ class FreeRows(Route):
         return pending._replace(gradients=gradients, weightings=new)
 
     def forces(self, history: History, pending: Pending | None, carried: Array) -> list[Force]:
-        gradients, weightings = (pending or history).gradients, (pending or history).weightings
+        gradients, weightings = _newest(history, pending)
         if not (gradients and weightings):
             return []
         return [Force(gradients, weightings.held, _carried(history, weightings, carried))]
@@ -82,7 +83,7 @@ class FreeRows(Route):
     def merge(
         self, model: RowModel, pending: Pending, params: Parameters, in_place: bool
     ) -> History:
-        gradients, weightings = pending.gradients, pending.weightings
+        gradients, weightings = _newest(model.history, pending)
         history = model.history._replace(gradients=gradients, weightings=weightings, lag=None)
         return history._replace(scale=weightings.scale) if weightings else history
 
@@ -96,6 +97,7 @@ class FreeRows(Route):
             "below_upper": below_upper,
             "active": 1.0,
             "smoothing": history.smoothing,
+            "rested": model.rested,
             "fresh": weightings.age == 0,
             "visiting": bool(self.settings.rows)
             or (weightings.is_partial and not history.smoothing),
@@ -117,21 +119,41 @@ class FreeRows(Route):
         )
         assert weightings is not None
         spread = (_spread(weightings, each) for each in (solved.multipliers, solved.held))
-        multipliers = last.following(next(spread), next(spread), solved.follow)
+        multipliers = last.following(next(spread), next(spread), solved.follow, 1 + model.rested)
         if weightings.is_partial:
             measured = weightings.weights.any(0)
             multipliers = type(last)(*(a.where(measured, b) for a, b in zip(multipliers, last)))
         change = 0 * history.scale
         if history.smoothing or (self.is_observed and not self.settings.rows):
-            change = _predicted_change(weightings, solved.reached)
-        return _learned(history, solved)._replace(
+            change = self.change_of_rows(history, solved.reached)
+        return _learned(history, solved, solved.follow * (1 + model.rested))._replace(
             estimate=history.estimate.stepped(change, 0 * change),
             multipliers=multipliers,
             trust=Trust(*np.array(solved.trust)[:, VIOLATION, None]),
         )
 
+    def change_of_rows(self, history: History, reached: ndarray) -> Tensor:
+        """The least change of the rows that gives each weighting its J·Δ."""
+        assert history.weightings is not None
+        weights = history.weightings.weights[:LAG]
+        sizes = weights.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(weights.dtype).tiny)
+        units = weights / sizes
+        table = torch.cat([(units[:, None] * units).sum(2), sizes], dim=1).cpu().double().numpy()
+        shares = np.linalg.lstsq(
+            table[:, :-1], reached[:LAG] / table[:, -1] * table[:, :-1].any(1), 1e-4
+        )[0]
+        return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0)
+
     def count_active(self, model: RowModel) -> int:
         return int(model.active.sum()) if model.history.gradients else 0
+
+
+def _newest(
+    history: History, pending: Pending | None
+) -> tuple[Gradients | None, Weightings | None]:
+    """A step may have only the samples that a rest has pooled, which bring no gradients."""
+    source = pending if pending and pending.samples.samples else history
+    return source.gradients, source.weightings
 
 
 def _carried(history: History, weightings: Weightings, carried: Tensor | None) -> ndarray:
@@ -208,21 +230,9 @@ def _spread(weightings: Weightings, stacked: ndarray) -> Tensor:
     return (torch.from_numpy(stacked[:, None]).to(weights) * weights).sum(0)
 
 
-def _predicted_change(weightings: Weightings, reached: ndarray) -> Tensor:
-    """The least change of the rows that gives each weighting its J·Δ."""
-    weights = weightings.weights[:LAG]
-    sizes = weights.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(weights.dtype).tiny)
-    units = weights / sizes
-    table = torch.cat([(units[:, None] * units).sum(2), sizes], dim=1).cpu().double().numpy()
-    shares = np.linalg.lstsq(
-        table[:, :-1], reached[:LAG] / table[:, -1] * table[:, :-1].any(1), 1e-4
-    )[0]
-    return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0)
-
-
-def _learned(history: History, solved: Solved) -> History:
+def _learned(history: History, solved: Solved, follow: float) -> History:
     """The trial's next step size, and λ̄ in terms of this step's weightings."""
-    held, factor, follow = solved.held, solved.factor, solved.follow
+    held, factor = solved.held, solved.factor
     weightings, gradients = history.weightings, history.gradients
     assert weightings is not None and gradients is not None
     dual_steps, lag = list(history.dual_steps), None

@@ -49,7 +49,7 @@ class Rest(NamedTuple):
     """The steps that a constraint has sat out since its last QP, while terms carried its force."""
 
     level: ndarray
-    """J·x where they began."""
+    """The product of each stored gradient with x, where they began."""
     active_rows: int
     length: int = 3
     """How many there may be. A checkpoint that does not say means three."""

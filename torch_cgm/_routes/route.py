@@ -130,6 +130,10 @@ class Route(ABC):
         """Move the estimates and the multipliers along with the step."""
 
     @abstractmethod
+    def change_of_rows(self, history: History, reached: ndarray) -> Array:
+        """What a move does to each row, from its product with each of the history's gradients."""
+
+    @abstractmethod
     def count_active(self, model: RowModel) -> int: ...
 
     def averages_gradients(self) -> bool:

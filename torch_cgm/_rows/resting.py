@@ -13,7 +13,7 @@ from .._core.vectors import Layout, total
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
-from .._routes.route import RowModel, Solved
+from .._routes.route import Route, RowModel, Solved
 
 
 def rest_length(history: History, model: RowModel, solved: Solved | None) -> int:
@@ -25,10 +25,11 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
         return 0
     # A filter that sees more than noise shortens its memory, and the rest with it. Among many rows
     # one always does so a little, by chance.
-    memory = estimate.memory(smoothing)[model.active].min(initial=smoothing)
-    period = min(round(span), constants.SOLVE_EVERY) * ((1 - smoothing) / (1 - memory))
+    lost = (smoothing - estimate.memory(smoothing)) * model.active
+    span_share = 1 / (1 + span * float(lost.max())) if len(lost) else 1.0
+    period = min(round(span), constants.SOLVE_EVERY) * span_share
     longest = max(int(period) - 1, 0)
-    return _steps_within_noise(history, model, solved, longest) if solved else longest
+    return _steps_within_noise(history, model, solved, longest) if solved and longest else longest
 
 
 def _steps_within_noise(history: History, model: RowModel, solved: Solved, most: int) -> int:
@@ -36,34 +37,35 @@ def _steps_within_noise(history: History, model: RowModel, solved: Solved, most:
 
     They are few while λ̄ is still well below λ.
     """
-    assert history.gradients is not None
-    rows, estimate = history.gradients.rows, history.estimate
-    path = estimate.value[rows] + np.outer(range(most + 1), solved.unaided + solved.drift)
-    distances = abs(excess(path, model.lower[rows], model.upper[rows]))
-    is_near = distances[1:] - distances[0] <= estimate.noise[rows] ** 0.5
-    return int(np.count_nonzero(is_near.all(1)))
+    estimate = history.estimate
+    change = model.route.change_of_rows(history, solved.unaided + solved.drift)
+    path = estimate.value + moved(np.arange(most + 1.0), history.place)[:, None] * change
+    distances = abs(excess(path, model.lower, model.upper))
+    is_far = distances[1:] - distances[0] > estimate.noise**0.5
+    return most - int(is_far.any(1).sum())
 
 
 def level_of(history: History, params: Parameters) -> ndarray:
     """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
-    level = np.zeros(len(history.scale))
-    if gradients := history.gradients:
-        products = []
-        for columns, cuts in Layout(params, gradients.support).windows:
-            piece = torch.cat([params.local[i][cut].reshape(-1) for i, cut in cuts.items()])
-            products.append(times(gradients.matrix[:, columns], piece.to(params.dtype)))
-        level[gradients.rows] = moved(params.ranks.sum_shards(total(products)), None)
-    return level
+    if not (gradients := history.gradients):
+        return np.zeros(0)
+    products = []
+    for columns, cuts in Layout(params, gradients.support).windows:
+        piece = torch.cat([params.local[i][cut].reshape(-1) for i, cut in cuts.items()])
+        products.append(times(gradients.matrix[:, columns], piece.to(params.dtype)))
+    return moved(params.ranks.sum_shards(total(products)), None)
 
 
 def woken(
-    history: History, samples: SampleMean | None, params: Parameters
+    history: History, route: Route, samples: SampleMean | None, params: Parameters
 ) -> tuple[History, SampleMean | None]:
     """The history, and the rest's pooled samples, as they would read at the current point."""
     rest = history.rest
     if rest is None or not rest.steps:
         return history._replace(rest=None), samples
-    change = level_of(history, params) - rest.level + rest.steps * history.estimate.drift
+    change = rest.steps * history.estimate.drift
+    if history.gradients:
+        change = change + route.change_of_rows(history, level_of(history, params) - rest.level)
     if samples := samples or rest.samples:
         # They were taken at even intervals, the first of them before any of these steps.
         mean = samples.mean + change * (rest.steps + 1) / (2 * rest.steps)

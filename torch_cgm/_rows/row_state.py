@@ -198,7 +198,9 @@ class RowState(ConstraintState):
         history, earlier = self._starting_point(sample)
         pooled = earlier.samples if earlier else None
         if history.rest:
-            history, pooled = resting.woken(history, self.pooled, context.params)
+            history, pooled = resting.woken(
+                history, self.route_of(history), self.pooled, context.params
+            )
         pending = self._estimated(history, SampleMean.of(sample, pooled), context.options)
         if earlier is None:
             return pending
@@ -286,7 +288,7 @@ class RowState(ConstraintState):
     ) -> tuple[RowModel, list[Force]] | None:
         """Its values and its force. With no samples, it carries on from the last measurement."""
         if self.pending is None and self.history and self.history.rest:
-            history, pooled = resting.woken(self.history, None, params)
+            history, pooled = resting.woken(self.history, self.route_of(self.history), None, params)
             self.pending = pooled and self._estimated(history, pooled, options)
         if (pending := self.pending) is not None:
             irregular = pending.samples.samples != 1
@@ -373,7 +375,7 @@ class RowState(ConstraintState):
         self, history: History, model: RowModel, solved: Solved | None, params: Parameters
     ) -> History:
         """Call this after the parameters have moved."""
-        if not (self.terms and self.smoothing and model.route.keeps_rows) or self.settings.rows:
+        if not (self.terms and self.smoothing) or self.settings.rows:
             return history
         if not (length := resting.rest_length(history, model, solved)):
             return history

@@ -58,11 +58,14 @@ def load_history(saved: dict[str, Any], params: Parameters) -> History:
     fields["trust"] = _on_host(Trust, saved["trust"])
     records = _on_host(Watchdog, watch["watchdog"]), _on_host(Lateness, watch["lateness"])
     fields["watch"] = Watch(*records, watch["highest_pace"])
-    if rest := saved["rest"]:
-        samples = rest["samples"] and _on_host(SampleMean, rest["samples"])
-        fields["rest"] = _on_host(Rest, rest | {"samples": samples})
     for name in ("gradients", "lag"):
         fields[name] = saved[name] and _load_gradients(saved[name], params)
+    if rest := saved["rest"]:
+        level, samples = rest["level"], rest["samples"]
+        if fields["gradients"] and len(level) == len(fields["scale"]):
+            level = level[fields["gradients"].rows]  # It may list rows with no gradient too.
+        samples = samples and all_moved(SampleMean(**samples), place)
+        fields["rest"] = _on_host(Rest, rest | {"level": level, "samples": samples})
     if cut := saved["cut"]:
         gradient = _load_gradients(cut["gradient"], params)
         fields["cut"] = Cut(moved(cut["weights"], None), gradient, cut["value"])
