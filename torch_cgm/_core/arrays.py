@@ -37,6 +37,10 @@ def at_least(array: Array, least: float) -> Array:
     return array.clamp(min=least) if isinstance(array, Tensor) else np.maximum(array, least)
 
 
+def at_most(array: Array, most: float) -> Array:
+    return array.clamp(max=most) if isinstance(array, Tensor) else np.minimum(array, most)
+
+
 def place_of(array: Array) -> Place:
     return (array.device, array.dtype) if isinstance(array, Tensor) else None
 

@@ -15,7 +15,7 @@ import math
 from typing import NamedTuple
 
 from .._core import constants
-from .._core.arrays import Array, Place, at_least, every, excess, full, namespace
+from .._core.arrays import Array, Place, at_least, at_most, every, excess, full, namespace
 from .._measure.samples import SampleMean
 
 
@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
             return 0 * self.mass
         noise = namespace(self.noise).maximum(self.noise, self.peak_noise)
         correlation = at_least(self.square - noise, 0.0) / (self.square + (self.square == 0))
-        return (1 - correlation * correlation).clip(max=smoothing)
+        return at_most(1 - correlation * correlation, smoothing)
 
     def measured(
         self, samples: SampleMean, smoothing: float, modelled: Array, steps: int = 1

@@ -89,7 +89,7 @@ class Differentiator:
     def rows(self, traced: Traced, chosen: ndarray, kept: int, free_bytes: float) -> Gradients:
         """The gradients of the `chosen` rows, out of `kept` that must fit in memory."""
         sample, graph, support = traced
-        rows, params = np.flatnonzero(chosen), graph.params
+        rows, params = chosen.nonzero()[0], graph.params
         with params.ranks.together(f"allocating for constraint {self.name!r}"):
             self._check_size(kept, width := _width(support, params), params, free_bytes)
             matrix = _empty(len(rows), width, params)

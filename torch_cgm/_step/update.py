@@ -97,7 +97,7 @@ def _subtract_(
     corrections = partial(problem.jacobian.scaled, problem.metric, change, cancels)
     square = math.inf if products.spread is None else change @ products.spread @ change
     # Most corrections are so short that this bound saves forming them twice.
-    most = math.sqrt(softest) * float(np.linalg.norm(change @ products.factor))
+    most = math.sqrt(softest) * math.hypot(*(change @ products.factor).tolist())
     if radius == math.inf or (math.isfinite(most) and share_within(radius, most) == 1):
         square = 0.0
     elif not math.isfinite(square):
