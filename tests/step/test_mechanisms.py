@@ -1,5 +1,7 @@
 """Small runs in which one part of the step matters. `benchmarks.suite` decides what stays."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -180,6 +182,42 @@ def test_a_sampled_row_thrown_past_its_other_bound_drops_its_multiplier(side, bo
     assert handle.multiplier.item() == pytest.approx(side, abs=0.05)
     train(3, -20 * side)
     assert handle.multiplier.item() * side < 0.2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_sampled_equalities_that_nearly_repeat_one_another_reach_their_optimum(seed):
+    rng = np.random.default_rng(seed)
+    rows, optimum = rng.normal(size=(4, 12)), rng.normal(size=12)
+    rows[2:] = rows[:2] + 0.01 * rows[2:]
+    goal = optimum + rng.normal(size=4) @ rows
+    optimizer = CGMAdam([x := parameter(np.zeros(12))], lr=0.1)
+    handle = optimizer.add_constraint(equals=rows @ optimum, smoothing="auto")
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 400)
+    for _ in range(400):
+        handle.observe(torch.tensor(rows) @ x + torch.tensor(0.2 * rng.normal(size=4)))
+        step_along(optimizer, [x], x.detach().numpy() - goal)
+        schedule.step()
+    assert np.linalg.norm(x.detach().numpy() - optimum) < 0.15
+
+
+@pytest.mark.parametrize(("swing", "least", "most"), [(0.0, 0.4, 0.55), (100.0, 0.0, 0.2)])
+def test_a_sampled_equality_cancels_less_of_a_base_step_while_another_player_moves_it(
+    swing, least, most
+):
+    """With a ridge of one, the QP cancels half of what it heeds."""
+    rng, optimizer = np.random.default_rng(0), CGM([x := parameter([0.0])], lr=0.01)
+    handle = optimizer.add_constraint(equals=0.0, smoothing="auto", name="row")
+    for step in range(100):
+        handle.observe(x + 1e-4 * (rng.normal() + swing * np.sin(step / 8)))
+        step_along(optimizer, [x], [0.0])
+
+    def end_of_step(field):
+        twin = copy.deepcopy(optimizer)
+        (point,) = twin.param_groups[0]["params"]
+        step_along(twin, [point], [field])
+        return point.item()
+
+    assert least < 1 - (end_of_step(-1.0) - end_of_step(0.0)) / 0.01 < most
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -61,6 +61,10 @@ class Estimate(NamedTuple):
         correlation = at_least(self.square - noise, 0.0) / (self.square + (self.square == 0))
         return at_most(1 - correlation * correlation, smoothing)
 
+    def lost_memory(self, smoothing: float) -> Array:
+        """0 for a row that shows only noise, and more the worse its gradient foretells it."""
+        return smoothing - self.memory(smoothing)
+
     def measured(
         self, samples: SampleMean, smoothing: float, modelled: Array, steps: int = 1
     ) -> Estimate:

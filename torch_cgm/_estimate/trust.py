@@ -29,16 +29,12 @@ class Trust(NamedTuple):
     """At that measurement."""
     distance: ndarray
     """How far the bound seemed then, as a share of the parameters' length."""
-    steepest: ndarray
-    """The recent peak of its gradient's length."""
 
     @classmethod
     def initial(cls, rows: int) -> Trust:
-        return cls(np.ones(rows), *[np.zeros(rows)] * 4)
+        return cls(np.ones(rows), *[np.zeros(rows)] * 3)
 
-    def measured(
-        self, fresh: ndarray, violation: ndarray, distance: ndarray, slope: ndarray
-    ) -> Trust:
+    def measured(self, fresh: ndarray, violation: ndarray, distance: ndarray) -> Trust:
         """Judge the moves made for the `fresh` rows by where they led."""
         gained = (distance < self.distance) | (violation < _PROGRESS * self.violation)
         # By noise alone half of the moves seem to gain, so one that loses must weigh more.
@@ -46,7 +42,5 @@ class Trust(NamedTuple):
         judged = np.maximum(self.level * change, constants.LEAST_REACH / constants.REACH)
         # While no move is limited, the reach fades back to its starting size.
         level = np.where(self.used >= 1, judged, np.sqrt(self.level))
-        # A longer memory would keep a steep start's ridge, and the row outside, for most of a run.
-        steepest = np.maximum(constants.AUTO_SMOOTHING * self.steepest, slope)
-        renewed = Trust(level, np.zeros(len(level)), violation, distance, steepest)
+        renewed = Trust(level, np.zeros(len(level)), violation, distance)
         return renewed if every(fresh) else Trust(*np.where(fresh, renewed, self))

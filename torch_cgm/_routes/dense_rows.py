@@ -81,6 +81,7 @@ class DenseRows(Route):
     def table(self, model: RowModel, pace: float) -> ndarray:
         history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
         assert history.gradients is not None
+        is_equality = model.lower == model.upper
         columns = {
             "above_lower": estimate.value - model.lower,
             "below_upper": model.upper - estimate.value,
@@ -89,7 +90,9 @@ class DenseRows(Route):
             "rested": zeros + model.rested,
             "fresh": estimate.age == 0,
             "visiting": zeros,
-            "sampled_equality": (model.lower == model.upper) * history.smoothing,
+            "sampled_equality": is_equality * history.smoothing,
+            # Where another player undoes each move, J·u foretells little, and would only swing λ.
+            "unheeded": is_equality * estimate.lost_memory(history.smoothing),
             "held": history.multipliers.held,
             "carried": zeros if model.carried is None else model.carried,
             "last_multipliers": history.multipliers.solved,

@@ -92,6 +92,7 @@ class FreeRows(Route):
         history, weightings = model.history, model.history.weightings
         assert weightings is not None
         above_lower, below_upper, violation = _rooms(history, model.lower, model.upper, pace)
+        visiting = bool(self.settings.rows) or (weightings.is_partial and not history.smoothing)
         columns = {
             "above_lower": above_lower,
             "below_upper": below_upper,
@@ -99,8 +100,9 @@ class FreeRows(Route):
             "smoothing": history.smoothing,
             "rested": model.rested,
             "fresh": weightings.age == 0,
-            "visiting": bool(self.settings.rows)
-            or (weightings.is_partial and not history.smoothing),
+            "visiting": visiting,
+            # On the steps between its visits, other rows cancel what u does to a row.
+            "unheeded": visiting,
             "held": weightings.held,
             "carried": _carried(history, weightings, model.carried),
             "last_multipliers": weightings.held,

@@ -72,6 +72,7 @@ COLUMNS = (
     "fresh",
     "visiting",
     "sampled_equality",
+    "unheeded",
     "held",
     "carried",
     "last_multipliers",

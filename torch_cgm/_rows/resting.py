@@ -25,7 +25,7 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
         return 0
     # A filter that sees more than noise shortens its memory, and the rest with it. Among many rows
     # one always does so a little, by chance.
-    lost = (smoothing - estimate.memory(smoothing)) * model.active
+    lost = estimate.lost_memory(smoothing) * model.active
     span_share = 1 / (1 + span * float(lost.max())) if len(lost) else 1.0
     period = min(round(span), constants.SOLVE_EVERY) * span_share
     longest = max(int(period) - 1, 0)

@@ -55,7 +55,7 @@ def load_history(saved: dict[str, Any], params: Parameters) -> History:
     place: Place = (params.device, params.dtype) if choice.route == FREE else None
     fields: dict[str, Any] = saved | {"choice": choice, "scale": moved(saved["scale"], place)}
     fields |= {name: all_moved(kind(**saved[name]), place) for name, kind in _PER_ROW.items()}
-    fields["trust"] = _on_host(Trust, saved["trust"])
+    fields["trust"] = _on_host(Trust, {name: saved["trust"][name] for name in Trust._fields})
     records = _on_host(Watchdog, watch["watchdog"]), _on_host(Lateness, watch["lateness"])
     fields["watch"] = Watch(*records, watch["highest_pace"])
     for name in ("gradients", "lag"):

@@ -61,6 +61,8 @@ class Stack(NamedTuple):
     visiting: ndarray
     """Whether the row is in force only on the steps that measure it."""
     sampled_equality: ndarray
+    unheeded: ndarray
+    """The share of J·u that the QP is not to cancel."""
     held: ndarray
     carried: ndarray
     """The multipliers whose force terms have put into the field."""

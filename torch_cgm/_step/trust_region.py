@@ -29,7 +29,8 @@ class Region(NamedTuple):
     """What the bounds allow for."""
     radius: float
     """The length of an ordinary step, with room for the restoring moves."""
-    ridge: ndarray
+    unheeded: ndarray
+    """The part of J·u that the rows leave to their held multipliers."""
     trust: Trust
     held: ndarray
     """What λ̄ goes on from after this step."""
@@ -55,9 +56,7 @@ def limit_restoring(
 
     divisor = np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
-    trust = rows.trust.measured(
-        rows.fresh, rows.violation, rows.violation / divisor / touched.span, slope
-    )
+    trust = rows.trust.measured(rows.fresh, rows.violation, rows.violation / divisor / touched.span)
     allowed, radius, trust = _allowance(wanted, rows, trust, scale, touched, factor)
     held = rows.held
     if some(far := wanted > allowed):
@@ -68,16 +67,9 @@ def limit_restoring(
         # A multiplier left from the other side pushes the row further out. A sampled row unwinds
         # it slowly, and in a game can run away meanwhile.
         held = held * ~(far & (rows.smoothing > 0) & ((held > 0) == rising))
-    # A visiting row is in the QP only on the steps that measure it. On the steps between, other
-    # rows cancel what u does to it, so J·u is left out of its bounds. A row that is far outside
-    # keeps J·u, or the objective would pull it out as fast as its limited move brings it back.
-    if some(rows.visiting):
-        unheeded = products.drift * (rows.visiting & ~far)
-        lower, upper = lower + unheeded, upper + unheeded
-    # Met at every step, a sampled equality's multiplier would swing from sign to sign. The ridge
-    # goes by the gradient's peak, so that it holds the multiplier also while the gradient vanishes.
-    ridge = constants.INERTIA * rows.sampled_equality * (trust.steepest / divisor) ** 2
-    return Region((lower, upper), drift, radius, ridge, trust, held)
+    # A far row heeds all of J·u, or the objective would pull it out as fast as it is brought back.
+    unheeded = products.drift * rows.unheeded * ~far
+    return Region((lower, upper), drift, radius, unheeded, trust, held)
 
 
 def _allowance(
@@ -107,24 +99,32 @@ def solve_within(
     problem: Problem, region: Region, rows: Stack, stiffness: float, strict: bool
 ) -> Solution:
     """The base optimizer has stepped by now, so unless `strict`, there is always an answer."""
+    ridge, unmet = np.zeros(len(problem.held)), np.zeros(len(problem.held))
     solver = joint if problem.sets else projection
     try:
-        if len(problem.held) < 2 or region.radius == math.inf:
-            return solver.solve(problem, region.ridge)
-        # Visiting rows' bounds include J·u, which must not be cut as a restoring move is.
-        longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
-        return _solve_together(problem, region.ridge, longest)
+        if region.radius == math.inf:
+            return solver.solve(problem, ridge)
+        if len(ridge) > 1:
+            problem, ridge, unmet = _together(problem, region.radius * math.sqrt(stiffness))
+        lower, upper = problem.bounds
+        problem = problem._replace(bounds=(lower + region.unheeded, upper + region.unheeded))
+        # Met at every step, sampled equalities would magnify their noise. The solver for rows with
+        # sets has its own ridge against rounding.
+        ridge = constants.INERTIA * rows.sampled_equality + ridge * (not problem.sets)
+        solution = solver.solve(problem, ridge)
     except SolverError:
         if strict:
             raise
         return solver.solve_roughly(problem)
+    return solution._replace(shortfall=solution.shortfall + unmet)
 
 
-def _solve_together(problem: Problem, inertia: ndarray, longest: float) -> Solution:
+def _together(problem: Problem, longest: float) -> tuple[Problem, ndarray, ndarray]:
     """Rows can each be near their bounds, and yet be far from a point that meets them all.
 
     So the QP is asked only for what the shortest move to that point gives within `longest`. That
     can always be had, which keeps the multipliers small also where rows contradict each other.
+    Gives that QP, the ridge that it needs, and what each row is left short by.
     """
     (lower, upper), lengths = problem.bounds, problem.products.lengths
     independence, unmet = problem.products.independence(problem.jacobian.cuts), 0 * lengths
@@ -137,9 +137,4 @@ def _solve_together(problem: Problem, inertia: ndarray, longest: float) -> Solut
         unmet *= unmet > _SLIGHT * distances.max() * lengths
         shift = excess(reached * (longest / length if length > longest else 1.0), lower, upper)
         problem = problem._replace(bounds=(lower + shift, upper + shift))
-    # The solver for rows with sets has a ridge of its own.
-    if problem.sets:
-        solution = joint.solve(problem, inertia)
-    else:
-        solution = projection.solve(problem, inertia + ridge)
-    return solution._replace(shortfall=solution.shortfall + unmet)
+    return problem, ridge, unmet
