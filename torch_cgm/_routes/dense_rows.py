@@ -70,7 +70,8 @@ class DenseRows(Route):
         wanted = pending.wanted
         if rows and stored:
             # A value is moved along with each step and a gradient is not, so it fades faster.
-            age = pending.history.estimate.age
+            # A rest brings no gradients, and counting it would leave a mean of only two or three.
+            age = pending.history.estimate.age / (1 + model.rested)
             fading = np.ones(len(wanted))
             fading[rows.rows] = history.gradient_memory ** age[rows.rows]
             mass = stored.mass * fading[stored.rows]
