@@ -43,6 +43,7 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
         (8, {"smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
         (4, {}, {"mlp": 4 + 3, "deep": 4 + 3}),
         (8, {"jacobian": "dense"}, {"mlp": 8 + 3, "deep": 8 + 3}),
+        (8, {"jacobian": "dense", "smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
         (2, {"jacobian": "free"}, {"mlp": 6, "deep": 6}),
         (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
     ],

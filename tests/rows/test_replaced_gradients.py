@@ -3,8 +3,12 @@
 import pytest
 import torch
 
+from nearest_task import report
+from regression_task import assert_same_weights, batches, loss_of, network
 from support import untouched
-from torch_cgm import CGM, CGMWarning, NonFiniteError
+from torch_cgm import CGM, CGMAdam, CGMWarning, NonFiniteError
+from torch_cgm._core import constants
+from torch_cgm._routes import differentiator
 
 every_route = pytest.mark.parametrize("jacobian", ["dense", "free"])
 
@@ -60,7 +64,37 @@ def test_a_row_that_is_observed_now_and_then_keeps_its_gradient_through_a_failed
 @pytest.mark.parametrize(
     ("settings", "mask"), [({"smoothing": "auto"}, None), ({}, torch.tensor([True, True, False]))]
 )
-def test_so_do_means_of_gradients_and_rows_under_a_mask(settings, mask):
+def test_so_do_stored_rows_and_rows_under_a_mask(settings, mask):
     run = Blocks(**settings).step().step()
     with untouched(run.optimizer):
         run.fail(mask=mask)
+
+
+def test_a_mean_gradient_that_a_failed_step_took_begins_anew():
+    run, twin = (Blocks(jacobian="dense", smoothing="auto").step().step() for _ in range(2))
+    torch.testing.assert_close(run.fail().step().step().x, twin.step().step().x)
+
+
+@pytest.mark.parametrize("style", ["observe", "term"])
+def test_a_mean_that_is_renewed_row_by_row_gives_the_steps_of_one_renewed_at_once(
+    style, monkeypatch
+):
+    def train():
+        optimizer = CGMAdam((model := network()).parameters(), lr=0.02)
+        limit = optimizer.add_constraint(upper=-0.5, smoothing=0.8, jacobian="dense")
+        for step, (inputs, targets) in enumerate(batches(40)):
+            optimizer.zero_grad()
+            # What uneven terms fall short by is made up from the mean, which changes the step.
+            parts = 2 if style == "observe" and step % 7 == 6 else 1
+            for part in torch.arange(len(inputs)).chunk(parts):
+                outputs = model(inputs[part])
+                zero = report(style, limit, outputs.mean(0))
+                (loss_of(outputs, targets[part]) + zero).backward()
+            optimizer.step()
+        assert (limit.multiplier > 0).sum() > 1
+        return model
+
+    at_once = train()
+    monkeypatch.setattr(constants, "DENSE_ENTRIES", 0)
+    monkeypatch.setattr(differentiator, "_GROUP_ENTRIES", 1)
+    assert_same_weights(train(), at_once, 1e-9)

@@ -34,18 +34,40 @@ class DenseRows(Route):
     def differentiate(
         self, pending: Pending, traced: Traced, limits: tuple[Array, Array], context: Context
     ) -> Pending:
-        return self._renewed(pending, traced, pending.wanted & (traced.sample.weight > 0), context)
+        measured = pending.wanted & (traced.sample.weight > 0)
+        if pending.holds_mean and not context.sign:
+            pending = self._with_force(pending, traced, measured)
+        return self._renewed(pending, traced, measured, context)
+
+    def with_room(self, pending: Pending, rested: int) -> Pending:
+        history = pending.history
+        if not (self.averages_gradients() and (mean := history.gradients)):
+            return super().with_room(pending, rested)
+        if len(mean.rows) == 1:
+            return pending
+        mean = mean._replace(mass=mean.mass * _fading(history, rested)[mean.rows])
+        pending = pending._replace(gradients=mean.only(pending.wanted), holds_mean=True)
+        return super().with_room(pending, rested)
+
+    def _with_force(self, pending: Pending, traced: Traced, rows: ndarray) -> Pending:
+        if not some(weights := rows * pending.history.multipliers.held):
+            return pending
+        force = self.differentiator.vjp(traced, weights, pending.force)
+        covered = rows if pending.in_force is None else rows | pending.in_force
+        return pending._replace(force=force, in_force=covered)
 
     def _renewed(
         self, pending: Pending, traced: Traced, chosen: ndarray, context: Context
     ) -> Pending:
         if not some(chosen):
             return pending
-        kept = chosen | (pending.wanted & pending.history.stored_rows())
-        rows = self.differentiator.rows(traced, chosen, int(kept.sum()), context.free_bytes)
-        if earlier := pending.gradients:
-            rows = earlier.joined(earlier.mass, rows, context.params, in_place=True)
-        return pending._replace(gradients=rows)
+        kept = int((chosen | (pending.wanted & pending.history.stored_rows())).sum())
+        mean = pending.gradients
+        for group in self.differentiator.groups(chosen.nonzero()[0], mean):
+            rows = self.differentiator.rows(traced, group, kept, context.free_bytes)
+            mean = mean.joined(mean.mass, rows, context.params, in_place=True) if mean else rows
+            del rows
+        return pending._replace(gradients=mean)
 
     def forces(self, history: History, pending: Pending | None, carried: Array) -> list[Force]:
         both, found = np.array([history.multipliers.held] * 2), []
@@ -69,11 +91,8 @@ class DenseRows(Route):
         history, rows, stored = model.history, pending.gradients, pending.history.gradients
         wanted = pending.wanted
         if rows and stored:
-            # A value is moved along with each step and a gradient is not, so it fades faster.
-            # A rest brings no gradients, and counting it would leave a mean of only two or three.
-            age = pending.history.estimate.age / (1 + model.rested)
             fading = np.ones(len(wanted))
-            fading[rows.rows] = history.gradient_memory ** age[rows.rows]
+            fading[rows.rows] = _fading(pending.history, model.rested)[rows.rows]
             mass = stored.mass * fading[stored.rows]
             rows = stored.joined(mass, rows, params, in_place, wanted)
         history = history._replace(gradients=rows or (stored and stored.only(wanted)))
@@ -156,6 +175,13 @@ class DenseRows(Route):
     def count_active(self, model: RowModel) -> int:
         gradients = model.history.gradients
         return int(np.count_nonzero(model.active[gradients.rows])) if gradients else 0
+
+
+def _fading(history: History, rested: int) -> ndarray:
+    """The share of its mass that each row's mean gradient keeps when a new one joins it."""
+    # A value is moved along with each step and a gradient is not, so it fades faster.
+    # A rest brings no gradients, and counting it would leave a mean of only two or three.
+    return history.gradient_memory ** (history.estimate.age / (1 + rested))
 
 
 def _usable_cut(history: History, model: RowModel) -> Cut | None:

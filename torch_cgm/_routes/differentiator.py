@@ -19,6 +19,7 @@ from .._measure.samples import Sample
 
 # A dense step with more rows than this, or more multiplications in its Gram matrix, takes seconds.
 _SLOW_ROWS, _SLOW_PRODUCTS = 1024, 5e10
+_GROUP_ENTRIES = 2**20
 
 
 class Traced(NamedTuple):
@@ -86,10 +87,19 @@ class Differentiator:
                 "rank must give it the same mask and weight. Drop them, or use a closure."
             )
 
-    def rows(self, traced: Traced, chosen: ndarray, kept: int, free_bytes: float) -> Gradients:
-        """The gradients of the `chosen` rows, out of `kept` that must fit in memory."""
+    def groups(self, rows: ndarray, mean: Gradients | None) -> list[ndarray]:
+        """Long rows that a mean has already go a few at a time, so as not to hold all twice."""
+        size = max(_GROUP_ENTRIES // max(self.width, 1), 1)
+        if not mean or len(rows) <= size:
+            return [rows]
+        is_known = np.isin(rows, mean.rows)
+        groups = *np.split(rows[is_known], range(size, is_known.sum(), size)), rows[~is_known]
+        return [group for group in groups if len(group)]
+
+    def rows(self, traced: Traced, rows: ndarray, kept: int, free_bytes: float) -> Gradients:
+        """The gradients of some rows, out of `kept` that must fit in memory."""
         sample, graph, support = traced
-        rows, params = chosen.nonzero()[0], graph.params
+        params = graph.params
         with params.ranks.together(f"allocating for constraint {self.name!r}"):
             self._check_size(kept, width := _width(support, params), params, free_bytes)
             matrix = _empty(len(rows), width, params)

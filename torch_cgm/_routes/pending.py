@@ -39,9 +39,11 @@ class Pending(NamedTuple):
     renewed: int | None = None
     """With stored rows, the one whose turn it was."""
     force: Gradients | None = None
-    """With stored rows, Jᵀλ̄ of those that were measured but not differentiated."""
+    """Jᵀλ̄ of the measured rows whose newest gradients are not at hand."""
     in_force: Array = None
     """Those rows."""
+    holds_mean: bool = False
+    """Whether `gradients` began as the history's mean, so that the newest are not kept apart."""
 
     def at(self, history: History, place: Place) -> Pending:
         """The same values on another route, whose gradients are of another kind."""

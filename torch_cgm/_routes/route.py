@@ -137,6 +137,10 @@ class Route(ABC):
     @abstractmethod
     def count_active(self, model: RowModel) -> int: ...
 
+    def with_room(self, pending: Pending, rested: int) -> Pending:
+        """The step in hand with no gradients in its history, if it can do without them there."""
+        return pending._replace(history=pending.history._replace(gradients=None, weightings=None))
+
     def averages_gradients(self) -> bool:
         """Whether new gradients join the stored ones. Otherwise they replace them."""
         return False

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from .._core.arrays import Array, some
+from .._core.arrays import Array
 from .._core.parameters import Parameters
 from .dense_rows import DenseRows
 from .differentiator import Traced
@@ -37,13 +37,13 @@ class StoredRows(DenseRows):
         reused = measured & history.stored_rows()
         if pending.samples.samples == 1:
             pending = pending._replace(renewed=self._due(history, reused))
-        needs_force = self._is_stale or not context.sign
-        if needs_force and some(weights := reused * history.multipliers.held):
-            force = self.differentiator.vjp(traced, weights, pending.force)
-            covered = reused if pending.in_force is None else reused | pending.in_force
-            pending = pending._replace(force=force, in_force=covered)
+        if self._is_stale or not context.sign:
+            pending = self._with_force(pending, traced, reused)
         chosen = measured & (~reused | (np.arange(len(reused)) == pending.renewed))
         return self._renewed(pending, traced, chosen, context)
+
+    def with_room(self, pending: Pending, rested: int) -> Pending:
+        return pending
 
     def _due(self, history: History, candidates: ndarray) -> int | None:
         """The row whose turn it is to be renewed, if it is time."""

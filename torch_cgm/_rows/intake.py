@@ -164,11 +164,11 @@ class Intake(ConstraintState):
         history, last = pending.history, self.history
         if not (last and history.gradients) or history.irregular or sample.is_masked:
             return pending
-        entries = len(history.gradients.rows) * self.differentiator.width
-        if entries <= constants.DENSE_ENTRIES or self.route_of(history).averages_gradients():
-            return pending
-        self.history = last._replace(gradients=None, weightings=None)
-        return pending._replace(history=history._replace(gradients=None, weightings=None))
+        if len(history.gradients.rows) * self.differentiator.width > constants.DENSE_ENTRIES:
+            pending = self.route_of(history).with_room(pending, self._rested)
+        if not pending.history.gradients:
+            self.history = last._replace(gradients=None, weightings=None)
+        return pending
 
     def term(self, sample: Sample, context: Context) -> Tensor:
         """For the sample just taken: a zero whose gradient is its part of Jᵀλ̄."""
