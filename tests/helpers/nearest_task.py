@@ -19,7 +19,7 @@ def report(style, handle, *arguments, **options):
 class Nearest:
     """The nearest point to a goal under linear rows, with noise on the loss and on the rows."""
 
-    def __init__(self, count=3, noise=0.3, seed=0, style="term", **settings):
+    def __init__(self, count=3, noise=0.3, seed=0, style="term", bound="upper", **settings):
         self.style = style
         self.rng, self.noise = np.random.default_rng(seed), noise
         self.rows = torch.tensor(self.rng.normal(size=(count, 3 * count)))
@@ -28,7 +28,7 @@ class Nearest:
         self.goal = self.optimum + self.multipliers @ self.rows
         self.x = parameter(np.zeros(3 * count))
         self.optimizer = CGMAdam([self.x], lr=0.05)
-        self.limit = self.optimizer.add_constraint(upper=self.rows @ self.optimum, **settings)
+        self.limit = self.optimizer.add_constraint(**{bound: self.rows @ self.optimum}, **settings)
         self.passes = 0
 
     def jitter(self, like):

@@ -44,6 +44,14 @@ def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipl
     np.testing.assert_allclose(*map(settled, STYLES), rtol=0.2)
 
 
+@every_route
+def test_equalities_that_sit_steps_out_end_as_near_the_optimum_as_with_observe(jacobian):
+    settings = {"bound": "equals", "smoothing": "auto", "jacobian": jacobian}
+    ours, theirs = (Nearest(style=style, **settings).train(400) for style in STYLES)
+    assert ours.passes < theirs.passes / 3
+    assert ours.error < min(1.25 * theirs.error, 0.3)
+
+
 def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
     class Contested(Nearest):
         def backward(self):
@@ -81,9 +89,9 @@ def test_a_run_resumes_bit_for_bit_in_the_middle_of_a_rest(saved_after, jacobian
 
 @pytest.mark.parametrize(
     ("bound", "smoothing", "passes"),
-    [("upper", 0.5, 1 / 2), ("upper", 0.75, 1 / 4), ("upper", 0.9, 1 / 8), ("equals", 0.5, 1.0)],
+    [("upper", 0.5, 1 / 2), ("upper", 0.75, 1 / 4), ("upper", 0.9, 1 / 8), ("equals", 0.5, 1 / 2)],
 )
-def test_only_an_inequality_sits_steps_out_and_no_longer_than_its_memory(bound, smoothing, passes):
+def test_a_row_sits_steps_out_no_longer_than_its_memory(bound, smoothing, passes):
     torch.manual_seed(0)
     optimizer, counts = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.01), []
     limit = optimizer.add_constraint(smoothing=smoothing, **{bound: 0.0})

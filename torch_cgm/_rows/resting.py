@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 
 from .._core import constants
-from .._core.arrays import excess, moved, some
+from .._core.arrays import excess, moved
 from .._core.parameters import Parameters
 from .._core.vectors import Layout, total
 from .._measure.samples import SampleMean
@@ -20,8 +20,7 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
     """How many steps the rows can sit out after this one."""
     smoothing, estimate = history.smoothing, history.estimate
     span = 1 / (1 - smoothing)
-    # An equality's multiplier moves only a little at each QP, so it needs all of them.
-    if history.steps < span or some(model.lower == model.upper):
+    if history.steps < span:
         return 0
     # A filter that sees more than noise shortens its memory, and the rest with it. Among many rows
     # one always does so a little, by chance.
