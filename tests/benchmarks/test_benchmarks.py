@@ -32,7 +32,7 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     assert 50 < (point == 0).sum() < 150
 
 
-@pytest.mark.parametrize("network", ["mlp", "deep"])
+@pytest.mark.parametrize("network", ["mlp", pytest.param("deep", marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     ("rows", "options", "most"),
     [

@@ -45,6 +45,7 @@ def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipl
 
 
 @every_route
+@pytest.mark.long
 def test_equalities_that_sit_steps_out_end_as_near_the_optimum_as_with_observe(jacobian):
     settings = {"bound": "equals", "smoothing": "auto", "jacobian": jacobian}
     ours, theirs = (Nearest(style=style, **settings).train(400) for style in STYLES)

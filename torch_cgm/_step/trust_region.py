@@ -105,7 +105,9 @@ def solve_within(
         if region.radius == math.inf:
             return solver.solve(problem, ridge)
         if len(ridge) > 1:
-            problem, ridge, unmet = _together(problem, region.radius * math.sqrt(stiffness))
+            # A visit also stands for the steps between visits, so its move may be longer than one.
+            longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
+            problem, ridge, unmet = _together(problem, longest)
         lower, upper = problem.bounds
         problem = problem._replace(bounds=(lower + region.unheeded, upper + region.unheeded))
         # Met at every step, sampled equalities would magnify their noise. The solver for rows with
