@@ -19,6 +19,7 @@ from .._measure.samples import Sample
 
 # A dense step with more rows than this, or more multiplications in its Gram matrix, takes seconds.
 _SLOW_ROWS, _SLOW_PRODUCTS = 1024, 5e10
+# The most entries of new gradients that wait beside their mean, unless one row has more.
 _GROUP_ENTRIES = 2**20
 
 
@@ -88,7 +89,7 @@ class Differentiator:
             )
 
     def groups(self, rows: ndarray, mean: Gradients | None) -> list[ndarray]:
-        """Long rows that a mean has already go a few at a time, so as not to hold all twice."""
+        """Split the rows that are in the `mean`, so that only a few are held twice at a time."""
         size = max(_GROUP_ENTRIES // max(self.width, 1), 1)
         if not mean or len(rows) <= size:
             return [rows]

@@ -105,7 +105,7 @@ def solve_within(
         if region.radius == math.inf:
             return solver.solve(problem, ridge)
         if len(ridge) > 1:
-            # A visit also stands for the steps between visits, so its move may be longer than one.
+            # The joint limit would inflate visiting rows' multipliers.
             longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
             problem, ridge, unmet = _together(problem, longest)
         lower, upper = problem.bounds
