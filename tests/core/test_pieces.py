@@ -20,6 +20,7 @@ from regression_task import (
 )
 from torch_cgm import CGM, Box, CGMAdam, Constrained, Simplex
 from torch_cgm._autodiff import graph
+from torch_cgm._base import metric
 from torch_cgm._core import vectors
 from torch_cgm._core.parameters import Parameters
 
@@ -44,6 +45,7 @@ def as_if_large(monkeypatch):
     def switch():
         monkeypatch.setattr(vectors, "_WIDEST_WHOLE", 28)
         monkeypatch.setattr(vectors, "_SMALL_WIDTH", 0)
+        monkeypatch.setattr(metric, "_LONG_TENSOR", 0)
         monkeypatch.setattr(graph, "_WIDEST_BATCHED", 0)
 
     return switch

@@ -89,6 +89,32 @@ def test_a_bad_closure(run, closure, error, advice):
     run.assert_continues_as_if_nothing_happened()
 
 
+@pytest.mark.parametrize("style", ["observe", "term"])
+@pytest.mark.parametrize("width", [4, 2**15])
+@pytest.mark.parametrize("spoiled", range(4))
+def test_a_gradient_that_turns_nan_is_named_whether_or_not_its_row_pushes(spoiled, width, style):
+    """Rows 0 and 3 push, and the others are slack."""
+    optimizer = CGMAdam([x := parameter(np.zeros((4, width)))], lr=0.1, active_set="all")
+    optimizer.add_constraint(lambda: x[0, 0], upper=0.0, name="good")
+    limit = optimizer.add_constraint(upper=[-0.5, 99, 99, -0.5], jacobian="dense", name="bad")
+
+    def step(factor):
+        values, is_spoiled = x.mean(1), torch.arange(4) == spoiled
+        # Only one row's own pass meets the NaN, and a term's does not.
+        hook = values.register_hook(lambda grad: grad.where(grad * is_spoiled == 0, grad * factor))
+        zero = getattr(limit, style)(values)
+        hook.remove()
+        optimizer.zero_grad()
+        (-x.sum() if zero is None else zero - x.sum()).backward()
+        optimizer.step()
+
+    for _ in range(3):
+        step(1.0)
+    assert (limit.multiplier > 0).tolist() == [True, False, False, True]
+    with untouched(optimizer), pytest.raises(NonFiniteError, match="of constraint 'bad' holds"):
+        step(NAN)
+
+
 @both_dtypes
 @pytest.mark.parametrize("rule", ["auto", "violated", "all"])
 def test_a_row_that_turns_nan_does_not_read_as_inactive(rule, dtype):

@@ -21,9 +21,9 @@ class Blocks:
         self.optimizer = CGM([self.x], lr=0.1)
         self.limit = self.optimizer.add_constraint(name="means", **settings)
 
-    def step(self, observed=True, field=-1.0, mask=None):
+    def step(self, observed=True, field=-1.0, mask=None, slope=1.0):
         if observed:
-            self.limit.observe(self.x.mean(1), mask=mask)
+            self.limit.observe(slope * self.x.mean(1), mask=mask)
         self.x.grad = torch.full_like(self.x, field)
         self.optimizer.step()
         return self
@@ -72,7 +72,12 @@ def test_so_do_stored_rows_and_rows_under_a_mask(settings, mask):
 
 def test_a_mean_gradient_that_a_failed_step_took_begins_anew():
     run, twin = (Blocks(jacobian="dense", smoothing="auto").step().step() for _ in range(2))
-    torch.testing.assert_close(run.fail().step().step().x, twin.step().step().x)
+    anew, kept = (
+        each.step(slope=2.0).limit._state.history.gradients.matrix.sum(1).tolist()
+        for each in (run.fail(slope=5.0), twin)
+    )
+    assert anew == pytest.approx([2.0] * 3)
+    assert kept == pytest.approx([(0.81 + 0.9 + 2) / (0.81 + 0.9 + 1)] * 3)
 
 
 @pytest.mark.parametrize("style", ["observe", "term"])

@@ -93,8 +93,8 @@ class Gradients(NamedTuple):
 
     def combined(self, weights: ndarray) -> Gradients:
         """Jᵀ·weights as a single row. There is a weight for each row that is kept."""
-        matrix = torch.zeros_like(self.matrix[:1])
-        add_rows_(matrix[0], weights, self.matrix)
+        matrix = torch.empty_like(self.matrix[:1])
+        add_rows_(matrix[0], weights, self.matrix, keep=False)
         return Gradients(np.zeros(1, dtype=int), self.support, matrix, np.ones(1))
 
     def matched_(

@@ -29,7 +29,7 @@ from .._core.internals.nodes import (
 )
 from .._core.internals.tensors import is_sharded, local, local_gradient
 from .._core.parameters import Parameters
-from .._core.vectors import Layout
+from .._core.vectors import Layout, is_long
 
 # Batched backward passes save Python and dispatch time, which only matters on small models.
 _WIDEST_BATCHED = 200_000
@@ -141,16 +141,16 @@ class Graph:
         return out
 
     def _gather(self, grads: list[Tensor | None], support: Sequence[int], out: Tensor) -> None:
-        shapes = ((*out.shape[:-1], self.params.local[index].numel()) for index in support)
-        parts = [
-            out.new_zeros(shape) if grad is None else _dense(grad).reshape(shape)
-            for grad, shape in zip(grads, shapes)
-        ]
+        batch, parts = out.shape[:-1], []
+        for index, grad in zip(support, grads):
+            size = self.params.local[index].numel()
+            part = out.new_zeros((*batch, size)) if grad is None else _dense(grad)
+            parts.append(part.reshape(*batch, size) if batch else part.flatten())
         torch.cat(parts, dim=-1, out=out)
 
     def _streamed(self, cotangent: Tensor, support: Sequence[int], out: Tensor) -> bool:
         """Write each gradient as it arrives, so that a large model never holds them all twice."""
-        if out.shape[-1] <= _WIDEST_BATCHED or self.custom or self.params.ranks.sharded:
+        if not is_long(out.shape[-1]) or self.custom or self.params.ranks.sharded:
             return False
         inputs, arrivals = [self.params.tensors[index] for index in support], Counter[int]()
         places = Layout(self.params, support).views(out)

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .._core.devices import Later
-from .._core.distributed import dot
 from .._core.internals.tensors import add_all_, local, multiply_all_
 from .._core.parameters import size_of
 from .._core.vectors import Flat, Piecewise, Workspace, total
 from .diagonals import ReadDiagonal
+
+# From this size on, a call for each tensor costs less than copying them all for one call.
+_LONG_TENSOR = 2**16
 
 
 class StepScale(NamedTuple):
@@ -55,8 +57,12 @@ def of_diagonal(
     def roots_in(piece: Flat) -> Tensor:
         if len(known) < len(indices):
             piece.all.zero_()
-        piece.copy_(known)
-        return piece.all.sqrt_()
+        if piece.all.numel() < _LONG_TENSOR * len(piece.of):
+            piece.copy_(known)
+            return piece.all.sqrt_()
+        for index, square in piece.cut(known).items():
+            torch.sqrt(square.to(piece.all.dtype), out=piece.of[index])
+        return piece.all
 
     offsets, sizes = dict.fromkeys(indices, 0.0), dict.fromkeys(indices, 0.0)
     entries = length = per_root = per_eps = 0.0
@@ -69,7 +75,7 @@ def of_diagonal(
         per_eps += count * diagonal.size * diagonal.eps
 
     step, root_sum = work.step.all, total(roots_in(piece).sum() for piece in work.pieces)
-    sums = params.ranks.sum_shards(torch.stack([root_sum, dot(step, step)]))
+    sums = params.ranks.sum_shards(torch.stack([root_sum, step.dot(step)]))
     least, later = torch.finfo(step.dtype).tiny ** 0.5, Later(sums)
     typical: Any = (
         max(later.numbers()[0] / max(entries, 1), least)
@@ -121,7 +127,7 @@ def of_sgd(lrs: Sequence[float], work: Workspace) -> Metric:
         for index, view in piece.of.items():
             view.fill_(gains[index])
 
-    square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
+    square = Later(params.ranks.sum_shards(work.step.all.dot(work.step.all)))
     stiffness = 1 / largest if largest else 0.0
     return Metric(
         Piecewise(work.pieces, write),

@@ -29,8 +29,25 @@ def every(array: Array) -> bool:
     return bool(array.all()) if isinstance(array, Tensor) else np.count_nonzero(array) == array.size
 
 
+def number_of(array: Array) -> int:
+    """How many entries are true."""
+    return int(array.sum() if isinstance(array, Tensor) else np.count_nonzero(array))
+
+
+def largest(array: Array) -> float:
+    return float(array.max()) if isinstance(array, Tensor) else array.item(array.argmax())
+
+
 def without_nan(array: Array) -> Array:
-    return array.nan_to_num() if isinstance(array, Tensor) else np.where(array == array, array, 0.0)
+    if isinstance(array, Tensor):
+        return array.nan_to_num()
+    return np.where(is_nan, 0.0, array) if np.count_nonzero(is_nan := np.isnan(array)) else array
+
+
+def nonzero(array: Array) -> Array:
+    """Fit to divide by: each zero becomes one."""
+    is_fit = not isinstance(array, Tensor) and np.count_nonzero(array) == array.size
+    return array if is_fit else array + (array == 0)
 
 
 def at_least(array: Array, least: float) -> Array:
@@ -45,10 +62,10 @@ def place_of(array: Array) -> Place:
     return (array.device, array.dtype) if isinstance(array, Tensor) else None
 
 
-def full(count: int, value: float, place: Place) -> Array:
+def full(length: int, value: float, place: Place) -> Array:
     if place is None:
-        return np.full(count, value)
-    return torch.full((count,), value, device=place[0], dtype=place[1])
+        return np.full(length, value)
+    return torch.full((length,), value, device=place[0], dtype=place[1])
 
 
 def moved(array: Array, place: Place) -> Array:

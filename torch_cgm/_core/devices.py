@@ -38,11 +38,13 @@ class Later:
 
     def numbers(self) -> Any:
         """As a Python number, or a list of them."""
-        return self.get().numpy().tolist()
+        return self.get().tolist()
 
 
 def fetch(*tensors: Tensor) -> list[Tensor]:
     """The tensors on the host, in one read."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return list(tensors)
     return [each.get() for each in [Later(tensor) for tensor in tensors]]
 
 

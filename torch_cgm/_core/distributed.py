@@ -173,17 +173,12 @@ class Ranks:
 
     def squares(self, *vectors: Tensor) -> Tensor:
         """The squared lengths of flat vectors that may be spread over shards."""
-        return self.sum_shards(torch.stack([dot(vector, vector) for vector in vectors]))
+        return self.sum_shards(torch.stack([vector.dot(vector) for vector in vectors]))
 
     def norm(self, vector: Tensor) -> Tensor:
         """The Euclidean length of a vector that may be spread over shards."""
         flat = vector.reshape(-1)
-        return self.sum_shards(dot(flat, flat)).sqrt()
-
-
-def dot(left: Tensor, right: Tensor) -> Tensor:
-    # Naming the output keeps autocast from lowering the precision.
-    return torch.dot(left, right, out=left.new_empty(()))
+        return self.sum_shards(flat.dot(flat)).sqrt()
 
 
 def sharding(param: Any) -> object:

@@ -23,6 +23,11 @@ _SMALL_WIDTH = 2**16
 _WIDEST_WHOLE, _PIECES = 2**20, 16
 
 
+def is_long(width: int) -> bool:
+    """Whether a vector is worth the time that it takes to avoid a whole copy of it."""
+    return width > _WIDEST_WHOLE
+
+
 class Layout:
     """Where each of some parameters lies in a flat vector."""
 
@@ -53,7 +58,7 @@ class Layout:
     @cached_property
     def windows(self) -> list[tuple[slice, Cuts]]:
         """Successive ranges of a few parameters each. A long tensor is cut between its rows."""
-        if self.width <= _WIDEST_WHOLE:
+        if not is_long(self.width):
             return [(slice(0, self.width), dict.fromkeys(self.indices, ...))]
         most = max(_WIDEST_WHOLE // 4, self.width // _PIECES)
         found: list[tuple[slice, Cuts]] = []
@@ -122,11 +127,12 @@ class Piecewise:
         self._pieces, self._write = pieces, write
         self._whole: Tensor | None = None
         if len(pieces) == 1:
-            self._whole = next(iter(self))[1]
+            write(pieces[0])
+            self._whole = pieces[0].all
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
         if self._whole is not None:
-            yield slice(0, len(self._whole)), self._whole
+            yield slice(0, self._whole.shape[0]), self._whole
             return
         for piece in self._pieces:
             self._write(piece)
@@ -202,6 +208,12 @@ class Workspace:
         copy_all_(list(self.parameters.values()), list(self.layout.views(position).values()))
         # Inside one autocast region the next forward pass would reuse casts of the old weights.
         torch.clear_autocast_cache()
+
+
+def section(tensor: Tensor, columns: slice) -> Tensor:
+    """Some of the last dimension. On a small model, slicing costs as much as arithmetic does."""
+    is_whole = columns.start == 0 and columns.stop >= tensor.shape[-1]
+    return tensor if is_whole else tensor[..., columns]
 
 
 def total(parts: Iterable[Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ import math
 from typing import NamedTuple
 
 from .._core import constants
-from .._core.arrays import Array, Place, at_least, at_most, every, excess, full, namespace
+from .._core.arrays import Array, Place, at_least, at_most, every, excess, full, namespace, nonzero
 from .._measure.samples import SampleMean
 
 
@@ -58,8 +58,8 @@ class Estimate(NamedTuple):
         if not smoothing:
             return 0 * self.mass
         noise = namespace(self.noise).maximum(self.noise, self.peak_noise)
-        correlation = at_least(self.square - noise, 0.0) / (self.square + (self.square == 0))
-        return at_most(1 - correlation * correlation, smoothing)
+        correlation = at_least(self.square - noise, 0.0) / nonzero(self.square)
+        return at_most(1.0 - correlation * correlation, smoothing)
 
     def lost_memory(self, smoothing: float) -> Array:
         """0 for a row that shows only noise, and more the worse its gradient foretells it."""
@@ -74,7 +74,7 @@ class Estimate(NamedTuple):
         """
         xp = namespace(self.value)
         mean, weight = samples.mean, samples.weight
-        seen, known = weight > 0, self.mass > 0
+        seen, known = weight > 0.0, self.mass > 0.0
         # Usually every row is both seen and known, and `where` can be skipped.
         where = _first if every(compared := seen & known) else xp.where
         fading = where(seen, self.memory(smoothing) ** self.age, 1.0)
@@ -89,9 +89,9 @@ class Estimate(NamedTuple):
         if where is not _first:
             first = constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
             scatter = where(known, scatter, first)
-        per_step = (1 - fading) ** 2 * innovation / at_least(self.age, 1.0)
+        per_step = xp.square(1.0 - fading) * innovation / at_least(self.age, 1.0)
         new = self._replace(
-            value=xp.where(kept > 0, self.value + gain * innovation, mean),
+            value=xp.where(kept > 0.0, self.value + gain * innovation, mean),
             drift=(self.drift + constants.DRIFT_RATE * per_step) * modelled,
             mass=mass,
             age=self.age * ~seen,
@@ -104,11 +104,12 @@ class Estimate(NamedTuple):
         innovation = innovation * math.sqrt(steps)
         rate, jump = (1 - constants.AUTO_SMOOTHING) * compared, innovation - self.innovation
         # A first innovation has none before it, so it shows no correlation and counts as noise.
-        square, started = innovation * innovation, self.square > 0
+        square, started = innovation * innovation, self.square > 0.0
+        if_started = _first if every(started) else xp.where
         return new._replace(
             innovation=where(seen, innovation, self.innovation),
-            square=xp.where(started, self.square + rate * (square - self.square), square),
-            noise=xp.where(started, self.noise + rate * (jump * jump / 2 - self.noise), square),
+            square=if_started(started, self.square + rate * (square - self.square), square),
+            noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),
         )
 
     def stepped(self, modelled: Array, drift: Array) -> Estimate:
@@ -116,7 +117,7 @@ class Estimate(NamedTuple):
         change = modelled + drift
         peak = namespace(self.value).maximum(self.peak_change, abs(change))
         return self._replace(
-            value=self.value + change, drift=drift, age=self.age + 1, peak_change=peak
+            value=self.value + change, drift=drift, age=self.age + 1.0, peak_change=peak
         )
 
     def rested(self, change: Array, steps: int) -> Estimate:
@@ -125,8 +126,8 @@ class Estimate(NamedTuple):
 
     def uncertainty(self, smoothing: float) -> Array:
         """A few standard errors of `value`."""
-        memory = self.memory(smoothing)
-        return constants.STANDARD_ERRORS * (self.square * (1 - memory) / 2) ** 0.5
+        variance = self.square - self.square * self.memory(smoothing)
+        return constants.STANDARD_ERRORS / math.sqrt(2) * namespace(variance).sqrt(variance)
 
     def beyond_noise(self, missed: Array, smoothing: float) -> Array:
         """The part of a violation that the estimate's own error cannot explain."""

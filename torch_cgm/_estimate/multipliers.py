@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._core import constants
-from .._core.arrays import Array
+from .._core.arrays import Array, namespace
 
 
 class Multipliers(NamedTuple):
@@ -22,7 +22,7 @@ class Multipliers(NamedTuple):
 
     @property
     def binding(self) -> Array:
-        return (self.solved != 0) | (self.held != 0)
+        return namespace(self.held).logical_or(self.solved, self.held)
 
     def following(self, solved: Array, used: Array, rate: Array, steps: int = 1) -> Multipliers:
         """After a QP that held `used` and solved for `solved`, on behalf of so many `steps`."""

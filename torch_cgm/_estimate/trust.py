@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._core import constants
-from .._core.arrays import every
+from .._core.arrays import every, some
 
 _PROGRESS = 0.9
 
@@ -36,11 +36,13 @@ class Trust(NamedTuple):
 
     def measured(self, fresh: ndarray, violation: ndarray, distance: ndarray) -> Trust:
         """Judge the moves made for the `fresh` rows by where they led."""
-        gained = (distance < self.distance) | (violation < _PROGRESS * self.violation)
-        # By noise alone half of the moves seem to gain, so one that loses must weigh more.
-        change = constants.REACH_GROWTH ** np.where(gained, 1.0, -2.0)
-        judged = np.maximum(self.level * change, constants.LEAST_REACH / constants.REACH)
         # While no move is limited, the reach fades back to its starting size.
-        level = np.where(self.used >= 1, judged, np.sqrt(self.level))
+        level = np.sqrt(self.level)
+        if some(limited := self.used >= 1.0):
+            gained = (distance < self.distance) | (violation < _PROGRESS * self.violation)
+            # By noise alone half of the moves seem to gain, so one that loses must weigh more.
+            change = constants.REACH_GROWTH ** np.where(gained, 1.0, -2.0)
+            judged = np.maximum(self.level * change, constants.LEAST_REACH / constants.REACH)
+            level = np.where(limited, judged, level)
         renewed = Trust(level, np.zeros(len(level)), violation, distance)
         return renewed if every(fresh) else Trust(*np.where(fresh, renewed, self))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.arrays import Array, Place, broadcasts_to, every, moved, namespace, without_nan
+from .._core.arrays import Array, Place, broadcasts_to, every, full, moved, namespace, without_nan
 from .._core.devices import beside, fetch
 from .._core.distributed import Ranks
 from .._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
@@ -91,13 +91,14 @@ class SampleMean(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, earlier: SampleMean | None) -> SampleMean:
-        xp, seen = namespace(sample.values), sample.weight > 0
-        values = xp.where(seen, sample.values, np.nan) if sample.is_masked else sample.values
+        xp, values = namespace(sample.values), sample.values
+        if sample.is_masked:
+            values = xp.where(sample.weight > 0, values, np.nan)
         if earlier is None:
-            return cls(values, sample.weight, 0 * sample.weight, 1)
+            return cls(values, sample.weight, 0.0 * sample.weight, 1)
         weight = earlier.weight + sample.weight
         change = without_nan(values - earlier.mean)
-        mean = earlier.mean + change * sample.weight / xp.where(seen, weight, 1.0)
+        mean = earlier.mean + change * sample.weight / xp.where(sample.weight > 0, weight, 1.0)
         spread = xp.maximum(earlier.spread, abs(change))
         return cls(xp.where(earlier.weight > 0, mean, values), weight, spread, earlier.samples + 1)
 
@@ -156,7 +157,7 @@ def read_samples(
     for each, place in zip(observations, places):
         values = placed(each.values, place)
         xp, masked, undefined = namespace(values), each.weights is not None, False
-        weight = ones = xp.ones_like(values)
+        weight = ones = full(values.shape[0], 1.0, place)
         if each.weights is not None:
             weight = placed(each.weights, place)
             undefined = not (xp.isfinite(values) | (weight != 0)).all()

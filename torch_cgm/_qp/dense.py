@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core.arrays import excess
+from .._core.arrays import excess, some
 from .._core.errors import SolverError
 from . import backends
 
@@ -38,13 +39,17 @@ class Answer(NamedTuple):
 EXACT = Settings()
 
 
+@cache
 def noise_of(dtype: torch.dtype) -> float:
     """Rows of this precision that repeat one another differ by an eigenvalue up to this."""
     return max((30 * torch.finfo(dtype).eps) ** 2, 1e-14)
 
 
 def factor_gram(gram: ndarray, noise: float) -> ndarray:
-    """A matrix A of full column rank with A Aᵀ = gram, however badly its rows are scaled."""
+    """A matrix A of full column rank with A Aᵀ = gram, however badly its rows are scaled.
+
+    With its rows scaled to length one, its columns are orthogonal, and the shortest comes first.
+    """
     lengths = np.sqrt(gram.diagonal())
     if len(gram) == 1:
         return lengths[:, None]
@@ -64,23 +69,23 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
         return Answer(np.array([beyond / length / length + 0.0]), np.zeros(1))
     multipliers = np.zeros(len(rows))
     missed = excess(multipliers, lower, upper)
-    if not missed.any():
+    if not some(missed):
         return Answer(multipliers, missed)
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     usable = lengths > 0
     shortfall = np.where(usable, 0.0, np.abs(missed))
-    if not missed[usable].any():
+    if not some(missed[usable]):
         return Answer(multipliers, shortfall)
     lengths = lengths[usable]
     distances = np.abs(missed[usable] / lengths)
     if settings.solver == "auto":
         # The closed form: the farthest row alone, if that meets the others too.
-        row = np.flatnonzero(usable)[distances.argmax()]
+        row = usable.nonzero()[0][distances.argmax()]
         length = lengths[distances.argmax()]
         multipliers[row] = missed[row] / length / length
         others = excess(rows @ (rows[row] * -multipliers[row]), lower, upper)
         others[row] = 0
-        if not others[usable].any():
+        if not some(others[usable]):
             return Answer(multipliers, shortfall)
 
     size = distances.max()

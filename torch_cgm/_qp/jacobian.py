@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import linear
 
 from .._core.arrays import moved
 from .._core.devices import Later, fetch, has_float64
-from .._core.vectors import Runs, total
+from .._core.vectors import Runs, section, total
 from . import kernels
 
 _FLOAT32_SAFE = 1e30
@@ -97,14 +98,12 @@ class Jacobian:
     def _grams(
         self, metric: Pieces, vector: Tensor, squared: bool, dtype: torch.dtype
     ) -> list[ndarray]:
-        parts = [
-            [
-                self.within(columns)._gram(each, vector[columns], dtype)
-                for each in ([part, part * part] if squared else [part])
-            ]
-            for columns, part in metric
-        ]
-        sums = (self.sum_shards(total(each)) for each in zip(*parts))
+        parts = []
+        for columns, entries in metric:
+            own, part = self.within(columns), section(vector, columns)
+            metrics = [entries, entries * entries] if squared else [entries]
+            parts.append([own._gram(each, part, dtype) for each in metrics])
+        sums = [self.sum_shards(total(each)) for each in zip(*parts)]
         return [moved(tensor, None) for tensor in fetch(*sums)]
 
     def _gains_by_rounding(self, vector: Tensor) -> bool:
@@ -130,7 +129,7 @@ class Jacobian:
         if is_small and (whole := self._whole()):
             # One plain product has a fraction of the general route's fixed cost.
             rows = (whole[0] if len(whole) == 1 else torch.cat(whole)).double()
-            return rows @ torch.cat([rows * metric, vector[None].double()]).T
+            return linear(rows, torch.cat([rows * metric.double(), vector.double()[None]]))
         both = metric.new_zeros((self.height, self.height + 1), dtype=dtype)
         for start, stop, rows_there, matrices in self._segments:
             part = kernels.gram_of(matrices, metric[start:stop], vector[start:stop], dtype)
@@ -158,7 +157,7 @@ class Jacobian:
         """Write Jᵀ·weights to `out`, summed at the precision of `out`, or in float64 if `exact`."""
         if not self._segments:
             return out.zero_()
-        exact = exact or not np.abs(weights).max() < _FLOAT32_SAFE
+        exact = exact or not _is_in_range(weights)
         if exact and self.belongs_on_host(out):
             result = torch.empty_like(out, device="cpu")
             return out.copy_(self.with_on_host()[0].combine(weights, result, exact))
@@ -180,18 +179,26 @@ class Jacobian:
                     out[start:stop][columns] = wide @ piece
         return out
 
-    def scaled(
+    def factors(
         self, metric: Pieces, weights: ndarray, exact: bool
-    ) -> Iterator[tuple[slice, Tensor]]:
-        """P Jᵀ·weights, in pieces that suit the cache and reuse its memory."""
+    ) -> Iterator[tuple[slice, float, Tensor, Tensor]]:
+        """Successive columns, and a number and two vectors whose product is P Jᵀ·weights there.
+
+        A lone row is used as it is. Others are summed in pieces that suit the cache.
+        """
+        whole = self._whole() if self.height == 1 and _is_in_range(weights) else None
         for given, entries in metric:
-            size = kernels.piece_bytes(entries) // entries.itemsize
-            room = entries.new_empty(min(size, len(entries)))
-            for start in range(0, max(len(entries), 1), size):
-                part = entries[start : start + size]
-                columns = slice(given.start + start, given.start + start + len(part))
-                force = self.within(columns).combine(weights, room[: len(part)], exact)
-                yield columns, force.mul_(part)
+            if whole:
+                yield given, weights.item(), section(whole[0][0], given), entries
+                continue
+            width, size = given.stop - given.start, kernels.piece_bytes(entries) // entries.itemsize
+            room = entries.new_empty(min(size, width))
+            for start in range(0, max(width, 1), size):
+                stop = min(start + size, width)
+                columns = slice(given.start + start, given.start + stop)
+                force = section(room, slice(0, stop - start))
+                self.within(columns).combine(weights, force, exact)
+                yield columns, 1.0, force, section(entries, slice(start, stop))
 
     def within(self, columns: slice) -> Jacobian:
         """Some of its columns."""
@@ -239,6 +246,10 @@ def _cut(blocks: Sequence[tuple[Tensor, Runs]]) -> list[_Segment]:
         for span, found in zip(spans, members)
         if found
     ]
+
+
+def _is_in_range(weights: ndarray) -> bool:
+    return max(map(abs, weights.tolist())) < _FLOAT32_SAFE
 
 
 def _survives_rounding(gram: ndarray) -> bool:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._core.arrays import every
 from .._core.devices import exact_products
+from .._core.vectors import total
 
 # Copies are made a piece at a time. On a CPU a piece should fit the cache.
 _CPU_PIECE_BYTES = 2**20
@@ -26,6 +29,8 @@ def piece_bytes(like: Tensor) -> int:
 def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
     """[J P Jᵀ, J·vector], where J is the matrices one above the other."""
     count, room, both = sum(map(len, matrices)), metric[:0], metric[:0]
+    if count == 1 and matrices[0].dtype == dtype:
+        return _gram_of_row(matrices[0][0], metric, vector)
     with exact_products():
         for columns, piece in pieces(matrices, dtype):
             # Short lanes stay in the cache between being scaled and being multiplied.
@@ -43,6 +48,14 @@ def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch
                 scaled[:, -1:].copy_(last)
                 both[: len(rows)].baddbmm_(scaled, rows.mT)
     return both.sum(0).T
+
+
+def _gram_of_row(row: Tensor, metric: Tensor, vector: Tensor) -> Tensor:
+    """Dot products take half the time of a matrix product with one row."""
+    size = piece_bytes(row) // row.itemsize
+    parts = zip(row.split(size), metric.split(size))
+    square = total(part.dot(part * scale) for part, scale in parts)
+    return torch.stack([square, row.dot(vector)])[None]
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -66,8 +79,17 @@ def add_rows_(out: Tensor, weights: ndarray, matrix: Tensor, keep: bool = True) 
         if matrix.numel() <= SMALL_ENTRIES:
             out.addmv_(matrix.T, shares, beta=int(keep))
             return
+        if not every(weights):
+            used = spanning(weights)
+            shares, matrix = shares[used], matrix[used]
         for rows, part in _lanes(matrix, out):
             part.baddbmm_(shares.expand(len(rows), 1, -1), rows, beta=int(keep))
+
+
+def spanning(chosen: ndarray) -> slice:
+    """Evenly spaced rows that include the chosen ones. Unlike a list of them, it copies nothing."""
+    rows = chosen.nonzero()[0].tolist() or [0]
+    return slice(rows[0], rows[-1] + 1, math.gcd(*(row - rows[0] for row in rows)) or 1)
 
 
 def _lanes(matrix: Tensor, *vectors: Tensor, lanes: int = _LANES) -> Iterator[list[Tensor]]:

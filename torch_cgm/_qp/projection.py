@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core import constants
-from .._core.arrays import some
+from .._core.arrays import every, some
 from .._core.vectors import Piecewise
 from . import dense
 from .jacobian import Jacobian
@@ -33,12 +34,18 @@ class Products(NamedTuple):
 
     def cancel(self, weights: ndarray) -> bool:
         """Whether the rows' terms in Jᵀ·weights nearly cancel, so that it needs float64."""
-        return len(weights) > 1 and bool(
-            np.abs(weights) @ self.lengths > 100 * np.linalg.norm(weights @ self.factor)
-        )
+        return len(weights) > 1 and abs(weights) @ self.lengths > 100 * self.length(weights)
+
+    def length(self, weights: ndarray) -> float:
+        """Of Jᵀ·weights, in the metric."""
+        return math.hypot(*(weights @ self.factor).tolist())
 
     def independence(self, cuts: Sequence[int]) -> float:
         """The least eigenvalue of the unit Gram matrix, over rows that have their own gradient."""
+        if not cuts and every(self.lengths) and self.factor.shape == (len(self.lengths),) * 2:
+            # `factor_gram` has found it already, as the squared length of its first column.
+            first = self.factor[:, 0] / self.lengths
+            return float(first @ first)
         own = self.lengths > 0
         own[list(cuts)] = False
         unit = self.factor[own] / self.lengths[own, None]

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 
 from .._core import constants
-from .._core.arrays import Array, some
+from .._core.arrays import Array, number_of, some
 from .._core.parameters import Parameters
 from .._estimate.trust import Trust
 from .cut import Cut
@@ -23,10 +23,12 @@ class DenseRows(Route):
     def averages_gradients(self) -> bool:
         return bool(self.settings.smoothing)
 
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
         # A smoothed equality's ridge slows its multiplier already.
-        is_rough = (model.lower < model.upper) & bool(self.settings.smoothing)
-        return learns * np.where(is_rough, min(usual, constants.ROUGH_FOLLOW_RATE), usual)
+        rough = min(usual, constants.ROUGH_FOLLOW_RATE) if self.settings.smoothing else usual
+        if rough < usual and some(is_equality := model.lower == model.upper):
+            return learns * np.where(is_equality, usual, rough)
+        return learns * rough
 
     def modelled_rows(self, history: History) -> ndarray:
         return history.multipliers.binding | history.stored_rows()
@@ -61,7 +63,7 @@ class DenseRows(Route):
     ) -> Pending:
         if not some(chosen):
             return pending
-        kept = int((chosen | (pending.wanted & pending.history.stored_rows())).sum())
+        kept = number_of(chosen | (pending.wanted & pending.history.stored_rows()))
         mean = pending.gradients
         for group in self.differentiator.groups(chosen.nonzero()[0], mean):
             rows = self.differentiator.rows(traced, group, kept, context.free_bytes)
@@ -70,19 +72,17 @@ class DenseRows(Route):
         return pending._replace(gradients=mean)
 
     def forces(self, history: History, pending: Pending | None, carried: Array) -> list[Force]:
-        both, found = np.array([history.multipliers.held] * 2), []
-        both[1] = 0.0 if carried is None else carried
-        if pending:
-            both *= pending.wanted
-            # What a term has carried can be taken out again only by the rows' own gradients.
-            if pending.force and not some(both[1]):
-                found.append(Force(pending.force, np.ones(1), np.zeros(1)))
-                both[0, pending.in_force] = 0.0
-            if fresh := pending.gradients:
-                found.append(Force(fresh, *both[:, fresh.rows]))
-                both[:, fresh.rows] = 0.0
-        if (stored := history.gradients) and (not pending or some(pending.wanted[stored.rows])):
-            found.append(Force(stored, *both[:, stored.rows]))
+        held, found = history.multipliers.held, []
+        carried = np.zeros(len(held)) if carried is None else carried
+        left = pending.wanted.copy() if pending else np.ones(len(held), dtype=bool)
+        # What a term has carried can be taken out again only by the rows' own gradients.
+        if pending and pending.force and not some(carried * left):
+            found.append(Force(pending.force, np.ones(1), np.zeros(1)))
+            held = held * ~pending.in_force
+        for gradients in (pending and pending.gradients, history.gradients):
+            if gradients and some(own := left[rows := gradients.rows]):
+                found.append(Force(gradients, held[rows] * own, carried[rows] * own))
+                left[rows] = False
         return found
 
     def merge(
@@ -91,8 +91,9 @@ class DenseRows(Route):
         history, rows, stored = model.history, pending.gradients, pending.history.gradients
         wanted = pending.wanted
         if rows and stored:
-            fading = np.ones(len(wanted))
-            fading[rows.rows] = _fading(pending.history, model.rested)[rows.rows]
+            fading = _fading(pending.history, model.rested)
+            if len(rows.rows) < len(wanted):
+                fading[np.setdiff1d(stored.rows, rows.rows, assume_unique=True)] = 1.0
             mass = stored.mass * fading[stored.rows]
             rows = stored.joined(mass, rows, params, in_place, wanted)
         history = history._replace(gradients=rows or (stored and stored.only(wanted)))
@@ -101,7 +102,10 @@ class DenseRows(Route):
     def table(self, model: RowModel, pace: float) -> ndarray:
         history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
         assert history.gradients is not None
-        is_equality = model.lower == model.upper
+        equality = unheeded = zeros
+        if history.smoothing and some(is_equality := model.lower == model.upper):
+            # Where another player undoes each move, J·u foretells little, and would only swing λ.
+            equality, unheeded = is_equality, is_equality * estimate.lost_memory(history.smoothing)
         columns = {
             "above_lower": estimate.value - model.lower,
             "below_upper": model.upper - estimate.value,
@@ -110,9 +114,8 @@ class DenseRows(Route):
             "rested": zeros + model.rested,
             "fresh": estimate.age == 0,
             "visiting": zeros,
-            "sampled_equality": is_equality * history.smoothing,
-            # Where another player undoes each move, J·u foretells little, and would only swing λ.
-            "unheeded": is_equality * estimate.lost_memory(history.smoothing),
+            "sampled_equality": equality,
+            "unheeded": unheeded,
             "held": history.multipliers.held,
             "carried": zeros if model.carried is None else model.carried,
             "last_multipliers": history.multipliers.solved,
@@ -174,7 +177,7 @@ class DenseRows(Route):
 
     def count_active(self, model: RowModel) -> int:
         gradients = model.history.gradients
-        return int(np.count_nonzero(model.active[gradients.rows])) if gradients else 0
+        return number_of(model.active[gradients.rows]) if gradients else 0
 
 
 def _fading(history: History, rested: int) -> ndarray:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, excess
+from .._core.arrays import Array, Place, excess, number_of
 from .._core.options import Options
 from .._core.parameters import Parameters
 from .._estimate.margins import aims
@@ -147,7 +147,7 @@ class FreeRows(Route):
         return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0)
 
     def count_active(self, model: RowModel) -> int:
-        return int(model.active.sum()) if model.history.gradients else 0
+        return number_of(model.active) if model.history.gradients else 0
 
 
 def _newest(

@@ -129,7 +129,7 @@ class History(NamedTuple):
 
     def drift(self, pace: float) -> Array:
         """The drift falls with lr. It is not taken to rise with it, which would magnify noise."""
-        return self.estimate.drift * (pace / self.pace if pace < self.pace else 1.0)
+        return self.estimate.drift * (pace / self.pace) if pace < self.pace else self.estimate.drift
 
     def margin(self, estimate: Estimate, pace: float) -> Array:
         """How far inside its bounds each row aims."""

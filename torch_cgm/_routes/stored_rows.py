@@ -26,7 +26,7 @@ class StoredRows(DenseRows):
     def averages_gradients(self) -> bool:
         return True
 
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> ndarray:
+    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
         # Stored gradients are stale, so multipliers are held even where the options hold none.
         return super().follow_rate(model, usual, True)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._constraint.bounds import BoundsByIndex, digest_of
 from .._constraint.settings import Settings
-from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, place_of
+from .._core.arrays import Array, Place, excess, full, joined, moved, namespace, number_of, place_of
 from .._core.devices import relocated
 from .._core.errors import ArgumentError, ArgumentTypeError
 from .._core.parameters import Parameters
@@ -162,12 +162,12 @@ class IndexedState(RowState):
 
     def _load_of(self, pending: Pending) -> float:
         """Rows that are violated or held would stay in hand if dense, so count every batch."""
-        history, wanted = pending.history, float(pending.wanted.sum())
+        history, wanted = pending.history, number_of(pending.wanted)
         if history.steps and self.route_of(history).keeps_rows:
             return wanted
         violated = pending.estimate.slack(*self.limits(history.shape, history.place)) <= 0
         staying = violated | history.multipliers.binding
-        return max(wanted, float(staying.sum()) * self.count / max(len(staying), 1))
+        return max(wanted, number_of(staying) * self.count / max(len(staying), 1))
 
     def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
         factor = self.visit_share(pending.history) / self.visit_share(history)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._constraint.settings import Settings
 from .._constraint.state import ConstraintState
 from .._core import constants
-from .._core.arrays import Array, Place, moved, place_of, some
+from .._core.arrays import Array, Place, moved, number_of, place_of, some
 from .._core.devices import relocated
 from .._core.errors import ArgumentError, CGMWarning, ConstraintError
 from .._core.options import Options
@@ -150,8 +150,8 @@ class Intake(ConstraintState):
         self.pending, self.pooled = pending, None
 
     def _traced(self, pending: Pending, sample: Sample, context: Context) -> Traced | None:
-        history, measured = pending.history, sample.weight > 0
-        if not some(measured & pending.wanted if self.differentiator.checked else measured):
+        history, weight = pending.history, sample.weight
+        if not some(weight * pending.wanted if self.differentiator.checked else weight):
             return None
         previous = [history.gradients, history.lag, pending.gradients, pending.force]
         return self.differentiator.trace(sample, context.params, previous, context.uses_scaler)
@@ -243,7 +243,7 @@ class Intake(ConstraintState):
         return self._moved(pending, history, place) if moves else pending._replace(history=history)
 
     def _load_of(self, pending: Pending) -> float:
-        return float(pending.wanted.sum())
+        return number_of(pending.wanted)
 
     def _moved(self, pending: Pending, history: History, place: Place) -> Pending:
         return pending.at(history.at(place), place)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -33,7 +33,9 @@ def take_step(
     if touched is None:
         base.step(params, field, point.rates.lrs, None)
         return commit(run, point, None, start)
-    with _undone_on_error(base, point, touched):
+    # Input has been checked, so only a strict solve can fail, or a warning made an error.
+    can_fail = point.can_fail and len(point.rows.held)
+    with _undone_on_error(base, point, touched) if can_fail else nullcontext():
         move = solve_step(base, point, touched, field)
         conflicts.warn_if_lasting(point, move)
     commit(run, point, move, start, stationarity)
@@ -43,12 +45,7 @@ def take_step(
 
 @contextmanager
 def _undone_on_error(base: Base, point: Linearisation, touched: Touched) -> Iterator[None]:
-    """Input has been checked, so only a strict solve can fail, or a warning made an error."""
-    params = point.params
-    if not (len(point.rows.held) and point.can_fail):
-        yield
-        return
-    undo = base.snapshot(params)
+    params, undo = point.params, base.snapshot(point.params)
     others = [
         (params.local[i], params.local[i].clone())
         for i in point.field

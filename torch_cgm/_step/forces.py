@@ -9,11 +9,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core.arrays import every, some
-from .._core.distributed import dot
 from .._core.internals.tensors import add_all_
 from .._core.parameters import Field, Parameters
-from .._core.vectors import Flat, Layout, Workspace, total
-from .._qp.kernels import add_rows_
+from .._core.vectors import Flat, Layout, Workspace, section, total
+from .._qp.kernels import add_rows_, spanning
 from .._routes.route import Force
 
 
@@ -34,7 +33,7 @@ def write_(flat: Flat, forces: Sequence[Force], weights: Iterable[ndarray]) -> T
     parts = [(force.gradients, each) for force, each in zip(forces, weights) if some(each)]
     if parts and parts[0][0].matrix.shape[1] == flat.layout.width:
         gradients, each = parts.pop(0)
-        add_rows_(flat.all, each, gradients.matrix[:, flat.columns], keep=False)
+        add_rows_(flat.all, each, section(gradients.matrix, flat.columns), keep=False)
     else:
         flat.all.zero_()
     for gradients, each in parts:
@@ -59,14 +58,14 @@ def squared_lengths(
         vector = write_(piece, forces, (force.held for force in forces))
         if of_sets is not None:
             vector.add_(of_sets[piece.columns])
-        held.append(dot(vector, vector))
+        held.append(vector.dot(vector))
         if not has_terms:
             continue
         if of_sets is not None or not all(every(force.carried == force.held) for force in forces):
             write_(piece, forces, (force.carried for force in forces))
         vector.neg_()
         piece.add_(field)
-        others.append(dot(vector, vector))
+        others.append(vector.dot(vector))
     return [total(squares) for squares in (held, others) if squares]
 
 
@@ -118,6 +117,17 @@ def with_missing(field: Field, forces: Sequence[Force], params: Parameters) -> F
 def _pushed(forces: Sequence[Force], params: Parameters) -> set[int]:
     supports = (force.gradients.support for force in forces if some(force.held))
     return set(filter(params.can_move, set().union(*supports)))
+
+
+def unweighted(matrices: Iterable[Tensor], forces: Sequence[Force]) -> list[Tensor]:
+    """Their rows that are no part of the held force, whose length would show a NaN."""
+    weights, found = {id(force.gradients.matrix): force.held for force in forces}, []
+    for matrix in matrices:
+        if (held := weights.get(id(matrix))) is None:
+            found.append(matrix)
+        elif not every(held):
+            found.append(matrix[spanning(held == 0)])
+    return found
 
 
 def finite_marks(gradients: Iterable[Tensor]) -> Tensor:

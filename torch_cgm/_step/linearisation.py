@@ -140,9 +140,10 @@ class _Marks(NamedTuple):
 
 
 def _marks(run: Run, work: Workspace, held: Forces, field: Field) -> _Marks:
-    """For each constraint a number that is finite if it is, and then the force's lengths."""
+    """The force's lengths, after a number for each constraint whose NaN they would not show."""
     params, sets, position = work.params, run.registry.sets, None
-    fresh = {state: matrices for state in held if (matrices := state.new_gradients())}
+    unseen = {state: forces.unweighted(state.new_gradients(), own) for state, own in held.items()}
+    fresh = {state: matrices for state, matrices in unseen.items() if matrices}
     marks = [forces.finite_marks(matrices) for matrices in fresh.values()]
     if sets or run.registry.options.looks_ahead:
         position = work.read(Flat(work.layout, params)).all
@@ -192,13 +193,13 @@ def _held_force(
 
 
 def _check(point: Linearisation, marks: dict[RowState | SetState, float], square: float) -> None:
-    if spoiled := [state for state, mark in marks.items() if not math.isfinite(mark)]:
-        if isinstance(spoiled[-1], SetState):
-            raise NonFiniteError(
-                f"Constraint {spoiled[-1].name!r} covers a parameter that holds a NaN or an "
-                "infinity. Start from finite parameters."
-            )
-        names = ", ".join(repr(state.name) for state in spoiled)
+    spoiled = [state for state, mark in marks.items() if not math.isfinite(mark)]
+    if spoiled and isinstance(spoiled[-1], SetState):
+        raise NonFiniteError(
+            f"Constraint {spoiled[-1].name!r} covers a parameter that holds a NaN or an "
+            "infinity. Start from finite parameters."
+        )
+    if (spoiled or not math.isfinite(square)) and (names := _with_spoiled_gradients(point)):
         raise NonFiniteError(
             f"The gradient of constraint {names} holds a NaN or an infinity. Smooth it where it "
             "has no derivative (add an epsilon under a root, or bound the square instead), and "
@@ -210,6 +211,16 @@ def _check(point: Linearisation, marks: dict[RowState | SetState, float], square
             "The step overflows, or a constraint's gradient holds a NaN or an infinity. Lower lr, "
             "or clip the gradients."
         )
+
+
+def _with_spoiled_gradients(point: Linearisation) -> str:
+    """Their names. Only a step that is about to fail looks through every new gradient."""
+    names = []
+    for state in point.models:
+        if matrices := state.new_gradients():
+            mark = point.params.ranks.sum_shards(forces.finite_marks(matrices))
+            names += [] if mark.isfinite() else [repr(state.name)]
+    return ", ".join(names)
 
 
 def _stacked(point: Linearisation, share: float) -> Linearisation:

@@ -86,7 +86,8 @@ class Stack(NamedTuple):
 
     @classmethod
     def of_table(cls, blocks: dict[RowState, Block], table: ndarray) -> Stack:
-        columns = {name: row > 0 if name in _FLAGS else row for name, row in zip(COLUMNS, table)}
+        rows = zip(COLUMNS, table)
+        columns = {name: row.astype(bool) if name in _FLAGS else row for name, row in rows}
         return cls(blocks=blocks, trust=Trust(*table[len(COLUMNS) :]), **columns)
 
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
@@ -95,22 +96,22 @@ class Stack(NamedTuple):
         `restoring` overrides κ for violated rows.
         """
         width = self.above_lower + self.below_upper
-        rooms = np.array([self.above_lower, self.below_upper]) - np.minimum(self.margin, width / 2)
+        rooms = np.array([self.above_lower, self.below_upper])
+        if some(self.margin):
+            rooms -= np.minimum(self.margin, width / 2.0)
         kappa = np.where(self.smoothing, rates.sampled_kappa, rates.kappa)
         if options.alpha is None and some(self.visiting):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
         if some(self.rested):
             kappa = 1 - (1 - kappa) ** (1 + self.rested)
-        inward = kappa if restoring is None else restoring
-        outside = (rooms <= 0) | (width == 0)
-        counted = rooms < np.inf
+        outside = (rooms <= 0.0) | (width == 0.0)
         if options.active_set == "violated":
-            counted &= outside
+            rooms[~outside] = np.inf
         # An inactive row whose gradient happens to be at hand is only kept from being crossed.
-        outward = np.where(self.active & (not options.adaptive), kappa, 1.0)
-        shares = np.where(outside, inward, outward)
-        below, above = np.multiply(shares, rooms, out=np.full_like(rooms, np.inf), where=counted)
-        return -below, above
+        outward = 1.0 if options.adaptive else np.where(self.active, kappa, 1.0)
+        shares = np.where(outside, kappa if restoring is None else restoring, outward)
+        np.multiply(shares, rooms, out=rooms, where=rooms < np.inf)
+        return -rooms[0], rooms[1]
 
     def drift_within(self, most: ndarray) -> ndarray:
         """The drifts, cut to `most`. A cut's is that of its rows, so that they agree."""

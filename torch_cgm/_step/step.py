@@ -60,7 +60,7 @@ def solve_step(
         jacobian=jacobian,
         products=products,
         # Else a row that has rested could push for all those steps, but let go for only one.
-        held=rows.held * (1 + rows.rested),
+        held=rows.held * (1.0 + rows.rested),
         bounds=region.bounds,
         sets=[limit for limits in sets.values() for limit in limits],
         guess=rows.last_multipliers,

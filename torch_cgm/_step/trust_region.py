@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from .._base.metric import StepScale
 from .._core import constants
-from .._core.arrays import excess, some
+from .._core.arrays import every, excess, some
 from .._core.errors import SolverError
 from .._estimate.trust import Trust
 from .._qp import projection
@@ -54,7 +54,7 @@ def limit_restoring(
     if factor == math.inf or not len(slope):
         return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust, rows.held)
 
-    divisor = np.where(slope > 0, slope, np.inf)
+    divisor = slope if every(slope) else np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
     trust = rows.trust.measured(rows.fresh, rows.violation, rows.violation / divisor / touched.span)
     allowed, radius, trust = _allowance(wanted, rows, trust, scale, touched, factor)
@@ -68,7 +68,7 @@ def limit_restoring(
         # it slowly, and in a game can run away meanwhile.
         held = held * ~(far & (rows.smoothing > 0) & ((held > 0) == rising))
     # A far row heeds all of J·u, or the objective would pull it out as fast as it is brought back.
-    unheeded = products.drift * rows.unheeded * ~far
+    unheeded = products.drift * rows.unheeded * ~far if some(rows.unheeded) else rows.unheeded
     return Region((lower, upper), drift, radius, unheeded, trust, held)
 
 
@@ -76,7 +76,7 @@ def _allowance(
     wanted: ndarray, rows: Stack, trust: Trust, scale: StepScale, touched: Touched, factor: float
 ) -> tuple[ndarray, float, Trust]:
     """The longest restoring move of each row, the radius, and the trust once it is used."""
-    reach, unused = trust.level * constants.REACH, np.maximum(1 - trust.used, 0.0)
+    reach, unused = trust.level * constants.REACH, np.maximum(1.0 - trust.used, 0.0)
     if scale.ordinary is None:
         # A smoothed estimate shows a bad move some steps late, so those steps share one reach.
         reach = np.maximum(reach * (1 - rows.smoothing), constants.LEAST_REACH)
@@ -108,8 +108,9 @@ def solve_within(
             # The joint limit would inflate visiting rows' multipliers.
             longest = math.inf if some(rows.visiting) else region.radius * math.sqrt(stiffness)
             problem, ridge, unmet = _together(problem, longest)
-        lower, upper = problem.bounds
-        problem = problem._replace(bounds=(lower + region.unheeded, upper + region.unheeded))
+        if some(region.unheeded):
+            lower, upper = problem.bounds
+            problem = problem._replace(bounds=(lower + region.unheeded, upper + region.unheeded))
         # Met at every step, sampled equalities would magnify their noise. The solver for rows with
         # sets has its own ridge against rounding.
         ridge = constants.INERTIA * rows.sampled_equality + ridge * (not problem.sets)

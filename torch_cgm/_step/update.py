@@ -13,9 +13,8 @@ from torch import Tensor
 
 from .._core.arrays import some
 from .._core.devices import Later
-from .._core.distributed import dot
 from .._core.parameters import Field
-from .._core.vectors import Piecewise, total
+from .._core.vectors import Piecewise, section, total
 from .._qp.projection import Problem, Solution, share_within
 from .._sets.set_state import SetRules
 from .._sets.set_step import SetEffects, SetLimits, correct_within_sets_, limits_of
@@ -75,7 +74,7 @@ def correct_(
     change = np.where(lengths > 0, solution.multipliers - problem.held, 0.0)
 
     def per_step(share: float) -> ndarray:
-        return (problem.held + share * change) / (1 + point.rows.rested)
+        return (problem.held + share * change) / (1.0 + point.rows.rested)
 
     if sets and touched.position is not None:
         given = touched.work, touched.position, problem, solution.step, change, sets, radius
@@ -94,18 +93,19 @@ def _subtract_(
 ) -> float:
     """Take P Jᵀ·change from u, or the share of it that the radius allows, which it gives."""
     products, cancels = problem.products, problem.products.cancel(change)
-    corrections = partial(problem.jacobian.scaled, problem.metric, change, cancels)
+    corrections = partial(problem.jacobian.factors, problem.metric, change, cancels)
     square = math.inf if products.spread is None else change @ products.spread @ change
     # Most corrections are so short that this bound saves forming them twice.
-    most = math.sqrt(softest) * math.hypot(*(change @ products.factor).tolist())
+    most = math.sqrt(softest) * products.length(change)
     if radius == math.inf or (math.isfinite(most) and share_within(radius, most) == 1):
         square = 0.0
     elif not math.isfinite(square):
-        own = total(dot(part, part) for _, part in corrections())
+        parts = (force.mul(weight).mul_(metric) for _, weight, force, metric in corrections())
+        own = total(part.dot(part) for part in parts)
         square = Later(point.params.ranks.sum_shards(own)).numbers()
     share = share_within(radius, math.sqrt(max(square, 0.0)))
-    for columns, part in corrections():
-        problem.base_step[columns].sub_(part, alpha=share)
+    for columns, weight, force, metric in corrections():
+        section(problem.base_step, columns).addcmul_(force, metric, value=-share * weight)
     return share
 
 
@@ -122,8 +122,8 @@ def _squares(
         for index, part in residual.of.items():
             if not point.params.can_move(index):
                 part.zero_()
-        squares.append(dot(residual.all, residual.all))
-    return Later(point.params.ranks.sum_shards(torch.stack([total(squares), dot(step, step)])))
+        squares.append(residual.all.dot(residual.all))
+    return Later(point.params.ranks.sum_shards(torch.stack([total(squares), step.dot(step)])))
 
 
 def destination(point: Linearisation, touched: Touched) -> Tensor:

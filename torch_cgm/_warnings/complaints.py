@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .._core.arrays import Array, moved, namespace, some, without_nan
+from .._core.arrays import Array, moved, namespace, some
 from .._estimate.filter import Estimate
 from .lateness import Lateness
 from .watchdog import MOSTLY, Watchdog, window_of
@@ -79,29 +79,27 @@ class Watch(NamedTuple):
             sizes = [xp.nan_to_num(abs(each), posinf=0.0).max() for each in parts]
             value, missed, lower, upper = moved(xp.stack(sizes), None)[:, None]
             lower = upper = np.maximum(lower, upper)
-        seen, window = (
-            seen._replace(missed=missed, lower=lower, upper=upper),
-            window_of(seen.smoothing),
-        )
-        watchdog = self.watchdog.watch(seen.steps, window, value, missed, lower, upper)
+            seen = seen._replace(lower=lower, upper=upper)
+        window, counts = window_of(seen.smoothing), self.watchdog.counts(lower, upper, missed)
+        watchdog = self.watchdog.watch(seen.steps, window, value, missed, counts)
         highest = max(self.highest_pace, seen.pace) if seen.steps else 0.0
-        lateness, unmet = _lateness(self.lateness, watchdog, seen), _judge(watchdog, highest, seen)
+        lateness = _lateness(self.lateness, missed, counts, seen)
+        unmet = _judge(watchdog, highest, seen)
         watch = Watch(watchdog, lateness, highest if (seen.steps + 1) % window else seen.pace)
         if late := _late(lateness):
             return watch, Complaint("late", late)
         return watch, Complaint("unmet", unmet) if unmet else None
 
 
-def _lateness(last: Lateness, watchdog: Watchdog, seen: Seen) -> Lateness:
-    if seen.before is None or seen.distance is None or not (some(seen.missed) or some(last.side)):
+def _lateness(last: Lateness, missed: ndarray, counts: ndarray, seen: Seen) -> Lateness:
+    if seen.before is None or seen.distance is None or not (some(counts) or some(last.side)):
         return last
     (value, expected), estimate = seen.before, seen.estimate
-    counted = seen.missed * watchdog.counts(seen.lower, seen.upper, seen.missed)
-    # A smoothed equality is left to swing, and in a GAN its swings look like late answers.
-    counted *= (seen.lower < seen.upper) | (not seen.smoothing)
-    change = without_nan(estimate.value - value)
-    unexplained = without_nan(estimate.value - expected.value + expected.drift)
-    return last.watch(counted, change, unexplained, estimate.innovation)
+    if seen.smoothing:
+        # A smoothed equality is left to swing, and in a GAN its swings look like late answers.
+        counts = counts & (seen.lower < seen.upper)
+    unexplained = estimate.value - expected.value + expected.drift
+    return last.watch(missed * counts, estimate.value - value, unexplained, estimate.innovation)
 
 
 def _judge(watchdog: Watchdog, highest_pace: float, seen: Seen) -> str | None:

@@ -6,6 +6,7 @@ they withhold is lost. A late value pays it back: it goes on falling once the ro
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,23 +41,30 @@ class Lateness(NamedTuple):
         self, missed: ndarray, change: ndarray, unexplained: ndarray, innovation: ndarray
     ) -> Lateness:
         """`unexplained` is the estimate's last `change`, less J·Δ."""
-        lasts = (missed * self.side > 0) & (self.since == 0)
-        # A late answer comes at the pace of the steps that asked for it, and not in one jump.
-        is_gradual = np.maximum(abs(unexplained), abs(innovation)) < _PAID_BACK * self.most_owed
-        is_recent = (self.spell >= _SHORTEST_SPELL) & (self.since < 2 * self.spell)
-        is_open = lasts | (is_recent & is_gradual)
-        owed = (self.owed + self.side * unexplained) * is_open
-        return Lateness(
-            side=np.where(is_open, self.side, np.sign(missed)),
-            spell=self.spell * is_open + lasts,
-            since=(self.since + ~lasts) * is_open,
-            worst=np.maximum(self.worst * is_open, np.abs(missed) * (lasts | ~is_open)),
-            owed=owed,
-            most_owed=np.maximum(self.most_owed * is_open, owed),
-            fallen=(self.fallen - self.side * change * ~lasts) * is_open,
-        )
+        table = np.array([missed, change, unexplained, innovation, *self])
+        # Only rows that are or were outside have a record, and on a dense route those are few.
+        for row in np.logical_or(missed, self.side).nonzero()[0].tolist():
+            table[4:, row] = _after_step(*table[:, row].tolist())
+        return Lateness(*table[4:])
 
     def rows(self) -> ndarray:
         """Those that were pushed for more than their violation, and then paid much of it back."""
         paid = np.minimum(self.most_owed - self.owed, self.fallen) > _PAID_BACK * self.most_owed
         return (self.most_owed > self.worst) & paid
+
+
+def _after_step(
+    missed: float, change: float, unexplained: float, innovation: float, *record: float
+) -> tuple[float, ...]:
+    """One row's spell goes on, is being paid back, or gives way to a new one."""
+    side, spell, since, worst, owed, most_owed, fallen = record
+    # A row that has not been measured yet has no value to change.
+    change, unexplained = (0.0 if math.isnan(each) else each for each in (change, unexplained))
+    owed += side * unexplained
+    if missed * side > 0 and not since:
+        return side, spell + 1, 0, max(worst, abs(missed)), owed, max(most_owed, owed), fallen
+    # A late answer comes at the pace of the steps that asked for it, and not in one jump.
+    is_gradual = max(abs(unexplained), abs(innovation)) < _PAID_BACK * most_owed
+    if spell >= _SHORTEST_SPELL and since < 2 * spell and is_gradual:
+        return side, spell, since + 1, worst, owed, max(most_owed, owed), fallen - side * change
+    return (missed > 0) - (missed < 0), 0, 0, abs(missed), 0, 0, 0

@@ -61,6 +61,8 @@ class Watchdog(NamedTuple):
         return np.where(usable, bound, self.peak.max() * np.where(equal, 1.0, _INEQUALITY_SHARE))
 
     def counts(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
+        if not some(missed):
+            return np.zeros(len(missed), dtype=bool)
         return np.abs(missed) > _TOLERANCE * self.scale(lower, upper, missed)
 
     def watch(
@@ -69,10 +71,9 @@ class Watchdog(NamedTuple):
         window: int,
         values: ndarray,
         missed: ndarray,
-        lower: ndarray,
-        upper: ndarray,
+        counts: ndarray,
     ) -> Watchdog:
-        """Take in where step number `steps` starts."""
+        """Take in where step number `steps` starts, and the rows whose violation `counts`."""
         last = self
         if steps % window == 0:
             last = self._replace(start=self.level, outside=0 * self.level, side=0 * self.level)
@@ -82,9 +83,7 @@ class Watchdog(NamedTuple):
             level=level,
             # A run may begin inside its bounds, so its first window is judged from its worst.
             start=np.maximum(last.start, level) if steps < window else last.start,
-            outside=last.outside + last.counts(lower, upper, missed)
-            if some(size)
-            else last.outside,
+            outside=last.outside + counts,
             side=last.side + np.sign(missed),
             peak=np.fmax(last.peak, np.abs(values)),
             last=size,

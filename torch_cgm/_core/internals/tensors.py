@@ -21,6 +21,7 @@ add_all_, multiply_all_, norms_of, _copy_all_, _fused_adamw_ = (
         "_fused_adamw_",
     )
 )
+_PLAIN = Tensor, torch.nn.Parameter
 # torch.compiler.disable would import the compiler along with this package.
 not_compiled = required(torch, "_disable_dynamo", "torch-cgm")
 
@@ -53,7 +54,7 @@ def fused_adam_(
 
 
 def is_sharded(tensor: Tensor) -> bool:
-    if type(tensor) in (Tensor, torch.nn.Parameter):
+    if type(tensor) in _PLAIN:
         return False
     # Importing DTensor is slow, and none can exist before someone else has. It moved in 2.5.
     modules = map(sys.modules.get, ("torch.distributed.tensor", "torch.distributed._tensor"))
@@ -62,7 +63,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def local(tensor: Tensor) -> Tensor:
     """This rank's part of a tensor, sharing its memory. A complex number becomes two real ones."""
-    if is_sharded(tensor):
+    if type(tensor) not in _PLAIN and is_sharded(tensor):
         tensor = required(tensor, "_local_tensor", "Sharding")
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
