@@ -71,6 +71,9 @@ def large(seconds: float) -> Iterator[str]:
     yield line(
         "Three backward passes more", "Cooper", (w.adam(many, 3), w.lagrangian(many)), seconds
     )
+    for passes in (3, 2):
+        sides = w.bare_free_step(many, passes), w.lagrangian(many)
+        yield line(f"A bare free step of {passes} passes", "Cooper", sides, seconds)
     yield from beside_cooper("40,960 exact", w.per_example(40960), seconds)
     sides = w.simplex_by_cgm(10**6), w.simplex_by_sorting(10**6)
     yield line("A Simplex of a million", "a sort", sides, seconds)
