@@ -16,7 +16,7 @@ from .cut import Cut
 from .differentiator import Traced
 from .history import History
 from .pending import Context, Pending
-from .route import COLUMNS, Force, Route, RowModel, Solved
+from .route import COLUMNS, Force, Route, RowModel, Solved, Table
 
 
 class DenseRows(Route):
@@ -99,7 +99,7 @@ class DenseRows(Route):
         history = history._replace(gradients=rows or (stored and stored.only(wanted)))
         return history._replace(cut=_usable_cut(history, model)) if history.cut else history
 
-    def table(self, model: RowModel, pace: float) -> ndarray:
+    def table(self, model: RowModel, pace: float) -> Table:
         history, estimate, zeros = model.history, model.history.estimate, np.zeros(len(model.lower))
         assert history.gradients is not None
         equality = unheeded = zeros
@@ -123,10 +123,10 @@ class DenseRows(Route):
             "margin": history.margin(estimate, pace),
             "violation": abs(history.report.excess),
         }
-        table = np.array([*map(columns.__getitem__, COLUMNS), *history.trust])
-        rows = history.gradients.rows
+        whole, rows = [*map(columns.__getitem__, COLUMNS), *history.trust], history.gradients.rows
         if not (cut := history.cut):
-            return table if len(rows) == len(zeros) else table[:, rows]
+            return whole if len(rows) == len(zeros) else np.array(whole)[:, rows]
+        table = np.array(whole)
         room = cut.room(model.lower, model.upper)
         own = {
             "above_lower": np.inf,

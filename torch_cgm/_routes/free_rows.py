@@ -198,7 +198,7 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
     if steady:
         rows.append(multipliers.held - anchor)
     weights = torch.stack(rows)
-    held = np.isin(np.arange(len(rows)), (ANCHOR, LAG)).astype(float)
+    held = np.array([float(row in (ANCHOR, LAG)) for row in range(len(rows))])
     return Weightings(weights, held, scale, trial_metric, masked)
 
 
@@ -242,7 +242,8 @@ def _learned(history: History, solved: Solved, follow: float) -> History:
         # A Barzilai-Borwein step: the inverse of the dual's curvature along the trial.
         anchor, trial = weightings.weights[ANCHOR], weightings.weights[TRIAL]
         rounding = 100 * torch.finfo(anchor.dtype).eps * anchor.abs()
-        resolved = (trial - anchor).masked_fill_((trial - anchor).abs() <= rounding, 0.0)
+        resolved = trial - anchor
+        resolved.masked_fill_(resolved.abs() <= rounding, 0.0)
         change = float((resolved / weightings.trial_metric * resolved).sum())
         curvature = np.square(factor[TRIAL] - factor[ANCHOR]).sum()
         turn = history.steps % 2

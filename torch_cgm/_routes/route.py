@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from numpy import ndarray
 
@@ -63,6 +63,7 @@ class Solved(NamedTuple):
     needs_cut: bool
 
 
+Table: TypeAlias = ndarray | list[ndarray]
 COLUMNS = (
     "above_lower",
     "below_upper",
@@ -123,7 +124,7 @@ class Route(ABC):
         """Join the new gradients with the stored ones, which may be overwritten if `in_place`."""
 
     @abstractmethod
-    def table(self, model: RowModel, pace: float) -> ndarray:
+    def table(self, model: RowModel, pace: float) -> Table:
         """`COLUMNS` and the fields of `Trust`, one above the other, for its rows of the QP."""
 
     @abstractmethod

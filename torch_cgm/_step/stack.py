@@ -14,7 +14,7 @@ from .._core.options import Options
 from .._estimate.trust import Trust
 from .._qp.projection import Range
 from .._routes.cut import Cut
-from .._routes.route import COLUMNS, RowModel
+from .._routes.route import COLUMNS, RowModel, Table
 from .._rows.row_state import RowState
 from .rates import Rates
 
@@ -79,15 +79,15 @@ class Stack(NamedTuple):
             if gradients := model.history.gradients:
                 tables.append(model.route.table(model, pace))
                 blocks[state] = Block(gradients, model.history.cut, start)
-                start += tables[-1].shape[1]
+                start += len(tables[-1][0])
         if not tables:
             return NO_ROWS
         return cls.of_table(blocks, tables[0] if len(tables) == 1 else np.hstack(tables))
 
     @classmethod
-    def of_table(cls, blocks: dict[RowState, Block], table: ndarray) -> Stack:
+    def of_table(cls, blocks: dict[RowState, Block], table: Table) -> Stack:
         rows = zip(COLUMNS, table)
-        columns = {name: row.astype(bool) if name in _FLAGS else row for name, row in rows}
+        columns = {name: np.asarray(row, bool) if name in _FLAGS else row for name, row in rows}
         return cls(blocks=blocks, trust=Trust(*table[len(COLUMNS) :]), **columns)
 
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:

@@ -75,9 +75,9 @@ class Watch(NamedTuple):
         if seen.distance is None or some(missed):
             missed = seen.estimate.beyond_noise(missed, seen.smoothing)
         if seen.distance is None:
-            xp, parts = namespace(value), (value, missed, lower, upper)
-            sizes = [xp.nan_to_num(abs(each), posinf=0.0).max() for each in parts]
-            value, missed, lower, upper = moved(xp.stack(sizes), None)[:, None]
+            xp = namespace(value)
+            sizes = xp.nan_to_num(abs(xp.stack([value, missed, lower, upper])), posinf=0.0)
+            value, missed, lower, upper = moved(xp.amax(sizes, 1), None)[:, None]
             lower = upper = np.maximum(lower, upper)
             seen = seen._replace(lower=lower, upper=upper)
         window, counts = window_of(seen.smoothing), self.watchdog.counts(lower, upper, missed)
