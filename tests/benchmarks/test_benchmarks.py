@@ -1,9 +1,11 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 
 pytest.importorskip("cooper")
 
-from benchmarks import published, timing, workloads  # noqa: E402
+from benchmarks import published, since, timing, workloads  # noqa: E402
 from benchmarks.phases import PHASES, phase_times  # noqa: E402
 from benchmarks.published_problems import PROBLEMS  # noqa: E402
 from examples.paper_quadratic_game import make_game  # noqa: E402
@@ -53,6 +55,22 @@ def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, opt
     ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)
     extra = ours - timing.peak_bytes(lambda: workloads.adam(workload))
     assert rows < extra / workload.parameter_bytes() <= most[network]
+
+
+def test_the_bare_free_step_takes_the_free_routes_backward_passes():
+    def passes(action):
+        with patch.object(torch.autograd, "grad", wraps=torch.autograd.grad) as grad:
+            action()
+        return grad.call_count
+
+    workload = workloads.per_example(256, workloads.policy_network)
+    ours = workloads.cgm(workload, term=True, jacobian="free")
+    assert passes(ours) == passes(workloads.bare_free_step(workload)) == 3
+
+
+def test_a_revision_that_git_does_not_have_is_named():
+    with pytest.raises(SystemExit, match="no torch_cgm at no-such-tag"):
+        since.main(["no-such-tag"])
 
 
 def test_every_profiled_phase_is_reached():

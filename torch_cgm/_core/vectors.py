@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .allocation import allocate
 from .internals.tensors import add_all_, copy_all_
 from .parameters import Field, Parameters
 
@@ -84,7 +85,7 @@ class Flat:
 
     def __init__(self, layout: Layout, params: Parameters) -> None:
         self.layout, self.columns = layout, slice(0, layout.width)
-        self.all = torch.empty(layout.width, dtype=params.dtype, device=params.device)
+        self.all = allocate((layout.width,), params.dtype, params.device)
         self.of = layout.views(self.all)
 
     def cut(self, parts: Field) -> Field:
@@ -198,6 +199,10 @@ class Workspace:
         widest = max(columns.stop - columns.start for columns, _ in windows)
         room = torch.empty(widest, dtype=params.dtype, device=params.device)
         return [Piece(self.layout, window, room, self.parameters) for window in windows]
+
+    def reuse_gradient(self) -> None:
+        """Once the base optimizer has read that vector, it saves forming the others in pieces."""
+        self.pieces = [self.gradient]
 
     def read(self, out: Flat) -> Flat:
         """Copy the parameters to a vector."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._autodiff.graph import Graph, silence_masked_rows
+from .._core.allocation import allocate
 from .._core.errors import CGMError, CGMWarning, ConstraintError
 from .._core.parameters import Parameters, size_of
 from .._measure.samples import Sample
@@ -167,7 +168,7 @@ class Differentiator:
 
 
 def _empty(height: int, width: int, params: Parameters) -> Tensor:
-    return torch.empty((height, width), dtype=params.dtype, device=params.device)
+    return allocate((height, width), params.dtype, params.device)
 
 
 def _width(support: tuple[int, ...], params: Parameters) -> int:
