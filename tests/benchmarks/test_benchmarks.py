@@ -65,6 +65,7 @@ def test_the_bare_free_step_takes_the_free_routes_backward_passes():
 
     workload = workloads.per_example(256, workloads.policy_network)
     ours = workloads.cgm(workload, term=True, jacobian="free")
+    ours()  # The second step has no force to carry over yet, and takes a pass more.
     assert passes(ours) == passes(workloads.bare_free_step(workload)) == 3
 
 

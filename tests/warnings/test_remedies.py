@@ -71,11 +71,15 @@ def test_a_row_that_a_decay_does_not_cure_is_reported_before_the_run_ends(steps)
 
 @pytest.mark.long
 def test_a_bound_with_no_multiplier_is_reported_and_a_tightening_one_does_better():
-    with warns("from one side only"):
-        _, wrong = acyclic_graph(None, 600, seed=1)
-    cycles, fewer = acyclic_graph(lambda done: 10 * 1e-5 ** min(done / 0.8, 1), 600, seed=1)
-    # Not half: the problem is not convex, and either run ends in a local optimum (6 and 11 wrong).
-    assert fewer < 0.7 * wrong and cycles < 1e-3
+    wrong, fewer = [], []
+    for seed in range(6):
+        with warns("from one side only"):
+            wrong.append(acyclic_graph(None, 600, seed)[1])
+        cycles, count = acyclic_graph(lambda done: 10 * 1e-5 ** min(done / 0.8, 1), 600, seed)
+        fewer.append(count)
+        assert cycles < 1e-3
+    # Runs end in local optima, and rounding alone moves one seed's equality from 8 to 14 wrong.
+    assert sum(fewer) < 0.8 * sum(wrong)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._core.arrays import every
 from .._core.devices import exact_products
-from .._core.vectors import total
 
 # Copies are made a piece at a time. On a CPU a piece should fit the cache.
 _CPU_PIECE_BYTES = 2**20
@@ -53,9 +52,10 @@ def gram_of(matrices: list[Tensor], metric: Tensor, vector: Tensor, dtype: torch
 def _gram_of_row(row: Tensor, metric: Tensor, vector: Tensor) -> Tensor:
     """Dot products take half the time of a matrix product with one row."""
     size = piece_bytes(row) // row.itemsize
-    parts = zip(row.split(size), metric.split(size))
-    square = total(part.dot(part * scale) for part, scale in parts)
-    return torch.stack([square, row.dot(vector)])[None]
+    sums = []
+    for part, scale, other in zip(row.split(size), metric.split(size), vector.split(size)):
+        sums += [part.dot(part * scale), part.dot(other)]
+    return torch.stack(sums).view(-1, 2).sum(0, keepdim=True)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
