@@ -33,6 +33,7 @@ CASES = {
     "A million, 4,096 exact": (w.per_example(4096), {}),
     "12 layers, 1 sampled": (w.deep(1), SAMPLED),
     "12 layers, 4 exact": (w.deep(4), {}),
+    "12 layers, 512 sampled": (w.per_example(512, w.deep), SAMPLED),
     "12 layers, 512 exact": (w.per_example(512, w.deep), {}),
     "Ten million, 1 sampled": (w.mlp(1, inputs=1620, hidden=2450), SAMPLED),
 }

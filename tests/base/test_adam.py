@@ -41,6 +41,7 @@ def test_the_first_step_is_the_projection_in_adams_metric():
     assert x.tolist() == pytest.approx(base - multiplier * metric * normal, abs=1e-12)
 
 
+@pytest.mark.long
 def test_a_coordinate_that_only_a_constraint_touches_moves_at_an_ordinary_pace():
     x, slack = (torch.zeros(1, dtype=torch.float64, requires_grad=True) for _ in range(2))
     optimizer = CGMAdam([x, slack], lr=0.02)

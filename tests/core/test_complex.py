@@ -152,6 +152,7 @@ def test_phases_of_unit_modulus_undo_the_channels():
     assert (weights - channel.sgn().conj()).abs().max() < 5e-3
 
 
+@pytest.mark.long
 def test_the_nearest_unitary_matrix_is_the_polar_factor():
     torch.manual_seed(0)
     target = torch.randn(4, 4, dtype=torch.complex64)

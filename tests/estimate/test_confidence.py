@@ -55,6 +55,7 @@ def test_it_holds_to_the_end_of_a_decay_where_the_usual_margin_has_faded():
     assert feasible_share(final_values(None, decay=True)[-1]) < 0.7
 
 
+@pytest.mark.long
 def test_a_far_start_does_not_widen_the_margin():
     check_a_far_start_does_not_widen_the_margin()
 

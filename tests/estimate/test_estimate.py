@@ -43,6 +43,7 @@ def play(optimizer_class, smoothing, noise, seed, level, steps):
 
 @seeded(20)
 @given(party=st.sampled_from(sorted(PARTIES)), size=st.floats(0.1, 3), **settings)
+@pytest.mark.long
 def test_the_value_stays_among_the_recent_measurements(party, size, **options):
     def level(step, own):
         return PARTIES[party](step, own, size)
@@ -55,6 +56,7 @@ def test_the_value_stays_among_the_recent_measurements(party, size, **options):
 
 @seeded(12)
 @given(depth=st.floats(0.1, 3), **settings)
+@pytest.mark.long
 def test_a_row_that_is_measured_well_inside_for_long_has_no_multiplier(depth, **options):
     inside = -depth - 5 * options["noise"]
     *_, multipliers = play(**options, level=lambda step, _: inside if step > 60 else 1, steps=370)

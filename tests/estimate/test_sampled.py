@@ -67,6 +67,7 @@ def test_observations_are_averaged_by_weight_even_if_one_is_satisfied():
 
 @BOTH
 @pytest.mark.parametrize("smoothing", [0.0, 0.95])
+@pytest.mark.long
 def test_a_constraint_holds_between_measurements(optimizer_class, smoothing):
     x = point(0.0, 0.0)
     optimizer = optimizer_class([x], lr=0.05)
@@ -91,6 +92,7 @@ def test_a_masked_row_is_ignored_even_when_it_is_zero_over_zero():
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.9])
+@pytest.mark.long
 def test_a_row_that_is_often_masked_is_still_enforced(smoothing):
     x = point(0.0, 0.0)
     optimizer = CGM([x], lr=0.05)
@@ -162,6 +164,7 @@ def test_margins_give_way_where_the_bounds_leave_no_room():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_margins_do_not_throw_the_weights_out_of_a_narrow_set(seed):
     rng = np.random.default_rng(seed)
     centres, goal = torch.tensor(rng.normal(size=(5, 10))), 2 * rng.normal(size=10)

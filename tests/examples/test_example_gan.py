@@ -28,11 +28,13 @@ def test_rare_digits_get_their_share_only_under_the_constraint(runs):
     assert min(runs["CGMAdam"]["shares"]) > gan.MIN_SHARE - 0.02
 
 
+@pytest.mark.long
 def test_the_constrained_samples_resemble_digits(runs):
     assert runs["CGMAdam"]["agreement"] > 0.6
     assert runs["CGMAdam"]["frechet"] < 1.5 * runs["Adam"]["frechet"]
 
 
+@pytest.mark.long
 def test_the_plot_is_saved(runs, output):
     assert imread(output / "gan.png").std() > 0
 

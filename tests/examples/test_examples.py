@@ -46,6 +46,7 @@ def test_breast_cancer(run_quickly, capsys):
     assert f"{held_out['missed']}/{held_out['malignant']}" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_parity_holds_on_held_out_people(run_quickly):
     ((free, held),) = (run.values() for run in run_quickly(parity))
     assert held.gap - held.interval <= parity.MAX_GAP < free.gap - 5 * free.interval
@@ -77,6 +78,7 @@ def test_the_marked_solution_of_forsaken_is_stationary():
     assert point.grad.norm() < 1e-4
 
 
+@pytest.mark.long
 def test_paper_quadratic_game(run_quickly):
     runs = run_quickly(paper_quadratic_game)
     _, gap, violation = runs["Adaptive"]["last"][-1]
@@ -115,6 +117,7 @@ def test_river_basin(run_quickly, capsys):
     assert "shadow price 0.574" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_portfolio(run_quickly):
     returns, covariance = (part.numpy() for part in portfolio.simulate_market(0))
     frontier = run_quickly(portfolio)

@@ -41,6 +41,7 @@ def test_the_last_iterate_solves_a_matrix_game(optimizer_class, method, lr):
     assert any(next(gaps) < 1e-3 for _ in range(200))
 
 
+@pytest.mark.long
 def test_the_plain_method_does_not():
     gaps = matrix_game_gaps(CGM, lr=0.04)
     assert min(next(gaps) for _ in range(10)) > 0.1

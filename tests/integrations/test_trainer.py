@@ -103,6 +103,7 @@ def test_the_divergence_stays_bounded_and_a_resumed_run_is_exact(original, lora,
 
 
 @WITH_AND_WITHOUT_LORA
+@pytest.mark.long
 def test_without_the_bound_it_goes_far_beyond(original, lora, tmp_path):
     trainer, watcher = make_trainer(original, lora, tmp_path, max_kl=math.inf, steps=30)
     trainer.train()

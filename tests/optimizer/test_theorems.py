@@ -87,6 +87,7 @@ def test_theorem_1():
 
 
 @pytest.mark.parametrize(("gamma", "epsilon"), [(2.0, 0.0), (9.0, 0.0), (2.0, 1e-2)])
+@pytest.mark.long
 def test_theorem_2(gamma, epsilon):
     mu, steps = 1.5, 300
     problem = Problem(1, curvature=mu, twist=0.3)

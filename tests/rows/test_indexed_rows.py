@@ -10,6 +10,7 @@ from support import array, descend, parameter, solve_exactly, step_along, untouc
 from torch_cgm import CGM, CGMAdam, CGMError, NonFiniteError
 
 
+@pytest.mark.long
 def test_a_band_on_every_residual_reaches_the_exact_fit():
     rng = np.random.default_rng(1)
     inputs = rng.normal(size=(300, 4))

@@ -31,6 +31,7 @@ def test_many_noisy_rows_sit_steps_out_though_by_chance_some_look_like_more_than
 
 
 @every_route
+@pytest.mark.long
 def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipliers(jacobian):
     def settled(style):
         run, record = Nearest(noise=1.0, style=style, smoothing="auto", jacobian=jacobian), []

@@ -99,6 +99,7 @@ def test_a_cost_that_keeps_rising_unforeseen_moves_the_aim_in_by_as_much():
     assert model.policy.optimizer.constraints["cost"].upper == pytest.approx(1e3 - 8, abs=1e-3)
 
 
+@pytest.mark.long
 def test_the_example_counts_the_steps_above_the_speed_limit():
     env = safe_rl.hopper()
     env.reset(seed=0)

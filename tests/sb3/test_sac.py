@@ -36,7 +36,8 @@ class Prices(gym.Env):
         return self.new_price(), reward, False, self.age == LENGTH, {"cost": float(action @ action)}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.long) for s in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_it_reaches_the_optimum_that_cauchy_and_schwarz_give(seed):
     """The best effort is in proportion to the price, whose mean square is 1/3."""
     options = {"gamma": 0.5, "batch_size": 128, "ent_coef": 1e-3, "train_freq": 1, "seed": seed}
@@ -76,6 +77,7 @@ def test_steps_of_a_plain_buffer_do_not_count_as_free_of_cost():
 
 
 @pytest.mark.parametrize(("terminates", "expected"), [(True, 1.0), (False, 2.0)])
+@pytest.mark.long
 def test_the_critic_looks_past_a_time_limit_and_not_past_an_end(terminates, expected):
     class OneStep(Throttle):
         def step(self, action):

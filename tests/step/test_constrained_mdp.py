@@ -19,6 +19,7 @@ def test_policy_gradient_reaches_the_linear_programs_optimum(seed):
     assert cost == pytest.approx(limit, rel=0.02)
 
 
+@pytest.mark.long
 def test_ignoring_the_limit_breaks_it():
     mdp = RandomMDP(0)
     _, cost = train(mdp, np.inf, seed=0)

@@ -48,6 +48,7 @@ def test_a_kinked_row_is_held_at_a_constant_lr():
     assert ending.violation < 0.01
 
 
+@pytest.mark.long
 def test_a_kinked_row_is_held_under_a_noisy_field():
     ending = curved.run("lasso", 0, curved.OPTIMIZERS["CGM"], 400, decay=False, noise=0.1)
     assert ending.violation < 0.05
@@ -169,6 +170,7 @@ def test_the_margin_fades():
 
 @pytest.mark.parametrize("side", [1.0, -1.0])
 @pytest.mark.parametrize("bounds", [{"equals": 0.0}, {"lower": -0.1, "upper": 0.1}])
+@pytest.mark.long
 def test_a_sampled_row_thrown_past_its_other_bound_drops_its_multiplier(side, bounds):
     optimizer = CGMAdam([x := parameter([0.0])], lr=0.02)
     handle = optimizer.add_constraint(**bounds, smoothing=0.5)
@@ -185,6 +187,7 @@ def test_a_sampled_row_thrown_past_its_other_bound_drops_its_multiplier(side, bo
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.long
 def test_sampled_equalities_that_nearly_repeat_one_another_reach_their_optimum(seed):
     rng = np.random.default_rng(seed)
     rows, optimum = rng.normal(size=(4, 12)), rng.normal(size=12)
@@ -221,6 +224,7 @@ def test_a_sampled_equality_cancels_less_of_a_base_step_while_another_player_mov
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_a_sampled_equality_recovers_from_a_far_steeper_start(seed):
     rng = np.random.default_rng(seed)
     goal = rng.normal(size=10)

@@ -58,6 +58,7 @@ def test_decaying_lr_settles_a_row_too_curved_for_it():
 
 
 @pytest.mark.parametrize("steps", [300, 700])
+@pytest.mark.long
 def test_a_row_that_a_decay_does_not_cure_is_reported_before_the_run_ends(steps):
     x = parameter([1.0])
     optimizer = CGMAdam([x], lr=0.05)

@@ -142,6 +142,10 @@ class Route(ABC):
         """The step in hand with no gradients in its history, if it can do without them there."""
         return pending._replace(history=pending.history._replace(gradients=None, weightings=None))
 
+    def has_spare_memory(self) -> bool:
+        """Whether a whole metric may lie beside its gradients, and the scratch of their products."""
+        return True
+
     def averages_gradients(self) -> bool:
         """Whether new gradients join the stored ones. Otherwise they replace them."""
         return False
