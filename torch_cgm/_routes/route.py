@@ -143,7 +143,7 @@ class Route(ABC):
         return pending._replace(history=pending.history._replace(gradients=None, weightings=None))
 
     def has_spare_memory(self) -> bool:
-        """Whether a whole metric may lie beside its gradients, and the scratch of their products."""
+        """Whether there is room for a whole metric beside its gradients."""
         return True
 
     def averages_gradients(self) -> bool:
