@@ -34,7 +34,7 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     assert 50 < (point == 0).sum() < 150
 
 
-@pytest.mark.parametrize("network", ["mlp", pytest.param("deep", marks=pytest.mark.long)])
+@pytest.mark.parametrize("network", ["mlp", "deep"])
 @pytest.mark.parametrize(
     ("rows", "options", "most"),
     [
@@ -50,6 +50,7 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
         (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
     ],
 )
+@pytest.mark.long
 def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, options, most):
     workload = getattr(workloads, network)(rows)
     ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)

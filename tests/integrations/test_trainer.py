@@ -90,6 +90,7 @@ def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40):
 
 
 @WITH_AND_WITHOUT_LORA
+@pytest.mark.long
 def test_the_divergence_stays_bounded_and_a_resumed_run_is_exact(original, lora, tmp_path):
     trainer, watcher = make_trainer(original, lora, tmp_path)
     before = trainer.evaluate()["eval_loss"]

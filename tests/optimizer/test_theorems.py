@@ -75,6 +75,7 @@ class Problem:
             return iterates, array(x)
 
 
+@pytest.mark.long
 def test_theorem_1():
     problem, steps = Problem(0, curvature=0.0, twist=0.05), 900
     settings = monotone_settings(radius=RADIUS, field_bound=problem.field_bound, steps=steps)

@@ -107,6 +107,7 @@ def test_a_row_sits_steps_out_no_longer_than_its_memory(bound, smoothing, passes
 
 @pytest.mark.parametrize("seed", range(3))
 @every_route
+@pytest.mark.long
 def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed, jacobian):
     """Each base step alone would move it by ten times the noise."""
     torch.manual_seed(seed)

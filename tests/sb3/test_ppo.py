@@ -84,6 +84,7 @@ def restoring_divergence():
     return logged(ConstrainedPPO("MlpPolicy", env, 0.1, **options), 200, "train/approx_kl")[0]
 
 
+@pytest.mark.long
 def test_a_far_limit_does_not_throw_the_policy_away(monkeypatch):
     limited = restoring_divergence()
     monkeypatch.setattr(_constrained_ppo, "RESTORING_STEPS", 1e9)

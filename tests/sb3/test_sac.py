@@ -92,6 +92,7 @@ def test_the_critic_looks_past_a_time_limit_and_not_past_an_end(terminates, expe
 @pytest.mark.parametrize(
     ("limit", "confidence", "aim"), [(20.0, 0.9, 20 - 2 * 1.28155), (4.0, 0.9, 2), (20.0, None, 20)]
 )
+@pytest.mark.long
 def test_it_aims_inside_by_the_swings_that_episodes_share(limit, confidence, aim):
     """Eight episodes cost 1 each, and the next eight 3. The buffer wraps round once."""
     costs = itertools.cycle([0.1] * 80 + [0.3] * 80)
