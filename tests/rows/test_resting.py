@@ -9,7 +9,8 @@ import torch
 
 from nearest_task import STYLES, Nearest, every_route, report
 from support import parameter
-from torch_cgm import CGM
+from torch_cgm import CGM, CGMAdam
+from torch_cgm._core import constants
 
 
 @pytest.mark.parametrize(("jacobian", "most"), [("auto", 110), ("free", 3 * 110)])
@@ -165,3 +166,69 @@ def test_the_mean_gradient_averages_as_many_samples_however_rarely_they_come(sty
     assert (history.rested > 200) == (style == "term")
     of_running_mean = (1 - 0.9) / (1 + 0.9)
     assert history.gradients.matrix.var().item() == pytest.approx(of_running_mean, rel=0.15)
+
+
+@every_route
+@pytest.mark.parametrize(("bound", "sign"), [("upper", 1), ("lower", -1)])
+@pytest.mark.parametrize("restore_limit", [1.0, np.inf])
+def test_a_rest_and_its_qp_move_a_row_as_that_many_qps_would(
+    jacobian, bound, sign, restore_limit, monkeypatch
+):
+    """The violation shrinks by (1 − κ)ⁿ⁺¹ from where the rest began, whatever base steps did."""
+    monkeypatch.setattr(constants, "DRIFT_RATE", 0.0)
+    monkeypatch.setattr(constants, "STANDARD_ERRORS", 0.0)
+    optimizer = CGM([x := parameter([5.0])], lr=0.01, alpha=1.0, restore_limit=restore_limit)
+    limit = optimizer.add_constraint(smoothing="auto", jacobian=jacobian, **{bound: 0.0})
+    start, periods = x.item(), [1]
+    for pull, noise in np.random.default_rng(0).normal(size=(120, 2)):
+        optimizer.zero_grad()
+        before = x.item()
+        (limit.term(sign * (x + noise)) - (10 + pull) * x.sum()).backward()
+        optimizer.step()
+        if optimizer.metrics()["backward_passes"]:
+            error = sign * limit.value.item() - before
+            assert x.item() + error == pytest.approx(0.99 ** periods[-1] * (start + error))
+            start, periods = x.item(), [*periods, 0]
+        periods[-1] += 1
+    assert periods.count(8) > 5
+
+
+def test_a_far_row_comes_back_within_two_steps_of_the_path_that_observe_takes():
+    """Its samples show only noise, so nothing but the length of its corrections keeps it awake."""
+
+    def path(style):
+        optimizer, found = CGMAdam([x := parameter([5.0])], lr=0.01), []
+        limit = optimizer.add_constraint(upper=0.0, smoothing="auto")
+        for noise in np.random.default_rng(0).normal(size=60):
+            optimizer.zero_grad()
+            (report(style, limit, x + noise) - x.sum()).backward()
+            optimizer.step()
+            found.append(x.item())
+        return np.array(found)
+
+    np.testing.assert_allclose(*map(path, STYLES), atol=0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("make", [CGM, CGMAdam])
+@pytest.mark.filterwarnings("ignore:No step can satisfy")
+@pytest.mark.parametrize("floor", [0.2, 0.22], ids=["just met", "contradictory"])
+def test_shares_that_sum_to_one_fare_as_with_observe(make, floor):
+    """Such rows repeat one another, so what a rest adds to them must not be asked back in vain."""
+
+    def train(style):
+        rng, record = np.random.default_rng(0), []
+        optimizer, goal = make([x := parameter(np.zeros(5))], lr=0.03), torch.arange(5.0) / 2
+        limit = optimizer.add_constraint(lower=floor, smoothing="auto")
+        for step, (pull, noise) in enumerate(torch.tensor(rng.normal(size=(400, 2, 5)))):
+            optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / 400)
+            optimizer.zero_grad()
+            zero = report(style, limit, (x + noise / 2).softmax(0))
+            (zero + (x - goal - pull / 3).square().sum() / 2).backward()
+            optimizer.step()
+            shortfall = 0.2 - x.detach().softmax(0).min().item()
+            record.append([shortfall, limit.multiplier.abs().max().item()])
+        assert (limit._state.history.rested > 100) == (style == "term")
+        return np.mean(record, 0)
+
+    assert (train("term") < 1.3 * train("observe")).all()

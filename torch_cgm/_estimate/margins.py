@@ -6,7 +6,7 @@ import math
 from statistics import NormalDist
 
 from .._core import constants
-from .._core.arrays import Array, namespace, without_nan
+from .._core.arrays import Array, namespace, nonzero, without_nan
 from .filter import Estimate
 
 # The mean of √|z| for a standard normal z.
@@ -44,7 +44,7 @@ def with_error(estimate: Estimate, earlier: Estimate, weight: Array) -> Estimate
     holds however many steps share their noise.
     """
     xp, mass = namespace(estimate.value), estimate.mass
-    gain = xp.where(earlier.mass > 0, weight / (mass + (mass == 0)), 0.0)
+    gain = xp.where(earlier.mass > 0, weight / nonzero(mass), 0.0)
     fading = gain / constants.CORRECTION_SPAN
     correction = (1 - fading) * estimate.correction + without_nan(estimate.value - earlier.value)
     spans = estimate.spans + gain
@@ -53,7 +53,7 @@ def with_error(estimate: Estimate, earlier: Estimate, weight: Array) -> Estimate
     # The model errs on the long moves of a run's start. Counted as noise, that would widen the
     # margin and so lengthen them. So errors that noise cannot explain count only as they last.
     square = xp.minimum(square, estimate.noise * gain / 2 * _maturity(estimate))
-    share = (gain / (constants.ERROR_MEMORY * spans + (spans == 0))).clip(max=1.0)
+    share = (gain / nonzero(constants.ERROR_MEMORY * spans)).clip(max=1.0)
     root = estimate.error_root + share * (square**0.25 - estimate.error_root)
     jump = estimate.innovation - earlier.innovation
     peak = xp.maximum(estimate.peak_noise * (1 - fading), jump * jump / 2)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._autodiff.graph import silence_masked_rows
-from .._core.arrays import Array, every, moved, namespace, place_of, some
+from .._core.arrays import Array, every, moved, namespace, nonzero, place_of, some
 from .._core.devices import fetch
 from .._core.distributed import Ranks
 from .._core.errors import ConstraintError
@@ -60,7 +60,7 @@ def new_term(
     """
     xp, output = namespace(held), sample.output
     weight = sample.weight * sample.share
-    divisor = xp.where(usual != 0, usual, sample.weight + (sample.weight == 0))
+    divisor = xp.where(usual != 0, usual, nonzero(sample.weight))
     term = Term(weight, abs(sign) * held * (weight / divisor), [])
     cotangent = moved(sign * term.force, (output.device, working_dtype(output.dtype)))
     # An idle row costs no backward pass, and cannot spoil the loss's. DDP needs the same graph

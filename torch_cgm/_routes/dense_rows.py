@@ -112,6 +112,7 @@ class DenseRows(Route):
             "active": model.active,
             "smoothing": zeros + history.smoothing,
             "rested": zeros + model.rested,
+            "strayed": model.strayed if model.rested else zeros,
             "fresh": estimate.age == 0,
             "visiting": zeros,
             "sampled_equality": equality,

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, excess, number_of
+from .._core.arrays import Array, Place, excess, moved, number_of
 from .._core.options import Options
 from .._core.parameters import Parameters
 from .._estimate.margins import aims
@@ -103,6 +103,7 @@ class FreeRows(Route):
             "active": 1.0,
             "smoothing": history.smoothing,
             "rested": model.rested,
+            "strayed": model.rested and moved((weightings.weights * model.strayed).sum(1), None),
             "fresh": weightings.age == 0,
             "visiting": visiting,
             # On the steps between its visits, other rows cancel what u does to a row.

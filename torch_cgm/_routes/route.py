@@ -42,6 +42,8 @@ class RowModel(NamedTuple):
     """The multipliers whose force is in `.grad` already, or None with no terms."""
     rested: int
     """How many steps it has just sat out."""
+    strayed: Array
+    """What those steps have added to each row, or None if there were none."""
 
 
 class Solved(NamedTuple):
@@ -56,6 +58,8 @@ class Solved(NamedTuple):
     drift: ndarray
     factor: ndarray
     """Of J P Jᵀ."""
+    ordinary: float
+    """The length in the metric of an ordinary step."""
     trust: Trust
     has_shortfall: bool
     follow: Array
@@ -70,6 +74,7 @@ COLUMNS = (
     "active",
     "smoothing",
     "rested",
+    "strayed",
     "fresh",
     "visiting",
     "sampled_equality",

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from numpy import ndarray
 
 from .._core import constants
-from .._core.arrays import excess, moved
+from .._core.arrays import Array, excess, moved, without_nan
 from .._core.parameters import Parameters
 from .._core.vectors import Layout, total
 from .._measure.samples import SampleMean
 from .._qp.kernels import times
 from .._routes.history import History
+from .._routes.pending import Pending
 from .._routes.route import Route, RowModel, Solved
 
 
@@ -27,8 +30,14 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
     lost = estimate.lost_memory(smoothing) * model.active
     span_share = 1 / (1 + span * float(lost.max())) if len(lost) else 1.0
     period = min(round(span), constants.SOLVE_EVERY) * span_share
-    longest = max(int(period) - 1, 0)
+    longest = max(int(min(period, _steps_within_reach(solved)) if solved else period) - 1, 0)
     return _steps_within_noise(history, model, solved, longest) if solved and longest else longest
+
+
+def _steps_within_reach(solved: Solved) -> float:
+    """How many corrections like the last make an ordinary step. One QP is to make them all."""
+    correction = float(np.linalg.norm((solved.multipliers - solved.held) @ solved.factor))
+    return solved.ordinary / correction if correction else math.inf
 
 
 def _steps_within_noise(history: History, model: RowModel, solved: Solved, most: int) -> int:
@@ -72,3 +81,11 @@ def woken(
     return history._replace(
         estimate=history.estimate.rested(change, rest.steps), rest=None
     ), samples
+
+
+def strayed(last: History | None, pending: Pending | None) -> Array:
+    """What `woken` has added to each row, or None if no step was sat out."""
+    if not (pending and last and last.rest and last.rest.steps):
+        return None
+    awake = pending.history
+    return without_nan(awake.estimate.value - moved(last.estimate.value, awake.place))

@@ -77,7 +77,8 @@ class RowState(Intake):
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
         history = self._watched(reported(history, pending, lower, upper), options)
         active = self._active(history, history.estimate, options)
-        model = RowModel(history, route, lower, upper, active, carried, self._rested)
+        strayed = resting.strayed(self.history, pending)
+        model = RowModel(history, route, lower, upper, active, carried, self._rested, strayed)
         return model, route.forces(history, pending, carried)
 
     def new_gradients(self) -> list[Tensor]:

@@ -138,6 +138,7 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
         unaided=move.products.drift[own],
         drift=move.region.drift[own],
         factor=move.products.factor[own],
+        ordinary=move.region.ordinary,
         trust=Trust(*(field[own] for field in move.region.trust)),
         has_shortfall=some(move.shortfall[own]),
         follow=model.route.follow_rate(model, rates.follow, learns),

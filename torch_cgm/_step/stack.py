@@ -56,6 +56,8 @@ class Stack(NamedTuple):
     smoothing: ndarray
     rested: ndarray
     """How many steps the row has just sat out. This one makes up for them."""
+    strayed: ndarray
+    """What those steps and their drift have added to the row."""
     fresh: ndarray
     """Whether the row has been measured since the last step."""
     visiting: ndarray
@@ -93,7 +95,7 @@ class Stack(NamedTuple):
     def bounds(self, rates: Rates, options: Options, restoring: float | None) -> Range:
         """Bounds on J·Δ: remove the share κ of a violation, or use up that share of a slack.
 
-        `restoring` overrides κ for violated rows.
+        After a rest they are on its move and Δ together. `restoring` overrides κ for violated rows.
         """
         width = self.above_lower + self.below_upper
         rooms = np.array([self.above_lower, self.below_upper])
@@ -104,6 +106,7 @@ class Stack(NamedTuple):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)
         if some(self.rested):
             kappa = 1 - (1 - kappa) ** (1 + self.rested)
+            rooms -= [self.strayed, -self.strayed]
         outside = (rooms <= 0.0) | (width == 0.0)
         if options.active_set == "violated":
             rooms[~outside] = np.inf

@@ -34,6 +34,8 @@ class Region(NamedTuple):
     trust: Trust
     held: ndarray
     """What λ̄ goes on from after this step."""
+    ordinary: float = math.inf
+    """The length in the metric of one ordinary step, where the base optimizer has such a length."""
 
 
 def limit_restoring(
@@ -50,14 +52,18 @@ def limit_restoring(
     # step would curve it more.
     longest = np.where(rows.smoothing, scale.ordinary or scale.taken, touched.last_length)
     drift = rows.drift_within(longest * slope)
-    lower, upper = bounds[0] - drift, bounds[1] - drift
+    # After a rest, the bounds are on the whole move of so many steps. All but the last are made.
+    steps, made = 1.0 + rows.rested, rows.strayed - rows.rested * drift
+    lower, upper = bounds[0] - steps * drift, bounds[1] - steps * drift
     if factor == math.inf or not len(slope):
-        return Region((lower, upper), drift, math.inf, 0 * slope, rows.trust, rows.held)
+        left = lower - made, upper - made
+        return Region(left, drift, math.inf, 0 * slope, rows.trust, rows.held)
 
     divisor = slope if every(slope) else np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
     trust = rows.trust.measured(rows.fresh, rows.violation, rows.violation / divisor / touched.span)
-    allowed, radius, trust = _allowance(wanted, rows, trust, scale, touched, factor)
+    allowed, radius, trust = _allowance(wanted / steps, rows, trust, scale, touched, factor)
+    allowed, radius = allowed * steps, radius * max(steps.tolist())
     held = rows.held
     if some(far := wanted > allowed):
         # The far bound keeps its distance from the near one, so an equality stays an equality.
@@ -69,7 +75,8 @@ def limit_restoring(
         held = held * ~(far & (rows.smoothing > 0) & ((held > 0) == rising))
     # A far row heeds all of J·u, or the objective would pull it out as fast as it is brought back.
     unheeded = products.drift * rows.unheeded * ~far if some(rows.unheeded) else rows.unheeded
-    return Region((lower, upper), drift, radius, unheeded, trust, held)
+    ordinary = factor * scale.ordinary * math.sqrt(scale.stiffness) if scale.ordinary else math.inf
+    return Region((lower - made, upper - made), drift, radius, unheeded, trust, held, ordinary)
 
 
 def _allowance(
