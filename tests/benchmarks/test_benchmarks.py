@@ -46,7 +46,8 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
         (4, {}, {"mlp": 4 + 3, "deep": 4 + 3}),
         (8, {"jacobian": "dense"}, {"mlp": 8 + 3, "deep": 8 + 3}),
         (8, {"jacobian": "dense", "smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
-        (2, {"jacobian": "free"}, {"mlp": 6, "deep": 6}),
+        # The Gram matrix's 4 MiB of scratch are half a copy of the deep network.
+        (2, {"jacobian": "free"}, {"mlp": 6, "deep": 6.5}),
         (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
     ],
 )

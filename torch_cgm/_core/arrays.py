@@ -34,10 +34,6 @@ def number_of(array: Array) -> int:
     return int(array.sum() if isinstance(array, Tensor) else np.count_nonzero(array))
 
 
-def largest(array: Array) -> float:
-    return float(array.max()) if isinstance(array, Tensor) else array.item(array.argmax())
-
-
 def without_nan(array: Array) -> Array:
     if isinstance(array, Tensor):
         return array.nan_to_num()

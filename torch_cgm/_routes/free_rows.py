@@ -46,10 +46,6 @@ class FreeRows(Route):
             return constants.VISIT_FOLLOW
         return min(usual, constants.ROUGH_FOLLOW_RATE)
 
-    def has_spare_memory(self) -> bool:
-        # Exact rows keep a fourth gradient, the lag, and free rows are to hold at most six copies.
-        return bool(self.settings.smoothing)
-
     def modelled_rows(self, history: History) -> bool:
         return False
 

@@ -147,10 +147,6 @@ class Route(ABC):
         """The step in hand with no gradients in its history, if it can do without them there."""
         return pending._replace(history=pending.history._replace(gradients=None, weightings=None))
 
-    def has_spare_memory(self) -> bool:
-        """Whether there is room for a whole metric beside its gradients."""
-        return True
-
     def averages_gradients(self) -> bool:
         """Whether new gradients join the stored ones. Otherwise they replace them."""
         return False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._constraint.state import Reading, Summary
-from .._core.arrays import Array, excess, largest, moved, namespace, without_nan
+from .._core.arrays import Array, excess, moved, namespace, without_nan
 from .._core.parameters import Parameters
 from .._routes.history import History, Report
 from .._routes.pending import Pending
@@ -41,6 +41,6 @@ def reported(history: History, pending: Pending | None, lower: Array, upper: Arr
     estimate, worst = history.estimate, history.sample_violation
     missed = without_nan(excess(estimate.value, lower, upper))
     if pending and history.smoothing and len(missed):
-        worst = largest(without_nan(abs(excess(pending.samples.mean, lower, upper))))
+        worst = float(without_nan(abs(excess(pending.samples.mean, lower, upper))).max())
     report = Report(estimate.value, missed, abs(estimate.slack(lower, upper)))
     return history._replace(report=report, sample_violation=worst)

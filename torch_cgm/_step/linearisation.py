@@ -106,7 +106,7 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     point, length, share = _limited(point, work, held, marks)
     force, is_in_field = _held_force(point, work, sum(held.values(), []), marks, length, share)
     held.clear()  # The last references to the gradients that are now replaced.
-    if force.is_missing and all(model.route.has_spare_memory() for model in models.values()):
+    if force.is_missing:
         work.reuse_gradient()
     point = _stacked(point, share)
     if is_in_field:
