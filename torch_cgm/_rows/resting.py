@@ -30,7 +30,9 @@ def rest_length(history: History, model: RowModel, solved: Solved | None) -> int
     lost = estimate.lost_memory(smoothing) * model.active
     span_share = 1 / (1 + span * float(lost.max())) if len(lost) else 1.0
     period = min(round(span), constants.SOLVE_EVERY) * span_share
-    longest = max(int(min(period, _steps_within_reach(solved)) if solved else period) - 1, 0)
+    if solved:
+        period = min(period, _steps_within_reach(solved))
+    longest = max(int(period) - 1, 0)
     return _steps_within_noise(history, model, solved, longest) if solved and longest else longest
 
 

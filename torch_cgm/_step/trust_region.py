@@ -54,7 +54,8 @@ def limit_restoring(
     drift = rows.drift_within(longest * slope)
     # After a rest, the bounds are on the whole move of so many steps. All but the last are made.
     steps, made = 1.0 + rows.rested, rows.strayed - rows.rested * drift
-    lower, upper = bounds[0] - steps * drift, bounds[1] - steps * drift
+    whole_drift = steps * drift
+    lower, upper = bounds[0] - whole_drift, bounds[1] - whole_drift
     if factor == math.inf or not len(slope):
         left = lower - made, upper - made
         return Region(left, drift, math.inf, 0 * slope, rows.trust, rows.held)
