@@ -1,0 +1,1 @@
+"""Ordinary trainings drawn at random, to count the runs that go badly wrong."""

@@ -1,0 +1,34 @@
+import json
+
+import pytest
+
+from benchmarks.population import cli
+from benchmarks.population.kinds import KINDS
+from benchmarks.population.runs import drawn
+
+FIRST = cli.REPORTED_SEEDS[0]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
+def test_the_first_reported_draws_of_each_kind_do_not_fail(kind):
+    found = cli.verdicts([(kind, FIRST), (kind, FIRST + 1), (kind, FIRST + 2)], {})
+    assert found and not any(verdict.ours.fails for verdict in found), cli.report(found)
+
+
+@pytest.mark.long
+def test_a_draw_fails_if_nothing_holds_its_constraint(monkeypatch):
+    monkeypatch.setattr("torch_cgm.Constraint.observe", lambda *_, **__: None)
+    monkeypatch.setattr("torch_cgm.Constraint.term", lambda *_, **__: 0.0)
+    (verdict,) = cli.verdicts([("detector", 0)], {})
+    assert verdict.ours.is_outside and "1 of 1 draws fail" in cli.report([verdict])
+
+
+def test_every_reported_draw_has_stored_peers():
+    keys = {f"{kind} {seed}" for kind in KINDS for seed in range(*cli.REPORTED_SEEDS)}
+    assert keys <= json.loads(cli.STORED.read_text()).keys()
+
+
+def test_a_draw_depends_on_its_kind_and_seed_alone():
+    first, other, again = (drawn("detector", seed) for seed in (0, 1, 0))
+    assert (first[0], first[1].upper) == (again[0], again[1].upper) != (other[0], other[1].upper)
