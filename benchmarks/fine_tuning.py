@@ -30,7 +30,7 @@ SETTINGS = ["term", "adaptive_penalty:start=1", "lagrangian:rate=1"]
 
 def term(problem: Problem) -> peers.Trainer:
     optimizer = Constrained(torch.optim.Adam(problem.params, problem.lr))
-    limit = optimizer.add_constraint(upper=problem.upper, smoothing="auto")
+    limit = optimizer.add_constraint(upper=problem.upper)
 
     def update(batch: Batch) -> None:
         optimizer.zero_grad()

@@ -75,7 +75,7 @@ def _game(
         return Batch(objective, terms(_ring(len(samples)), samples)[1].reshape(1), modes=modes)
 
     params = [*critic.parameters()]
-    return Problem(params, whole, *bounds, LR, sample, "auto", steps, betas, decays=False)
+    return Problem(params, whole, *bounds, LR, sample, steps, betas, decays=False)
 
 
 def _gap(scores: Tensor) -> Tensor:

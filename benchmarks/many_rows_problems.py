@@ -137,6 +137,5 @@ def fair_groups() -> Problem:
         0.03,
         5e-3,
         lambda: measure(torch.randint(20_000, (512,))),
-        smoothing="auto",
         steps=600,
     )

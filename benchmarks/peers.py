@@ -144,7 +144,6 @@ def cgm(problem: Problem, *, term: float = 0) -> Trainer:
     constraint = optimizer.add_constraint(
         lower=problem.lower,
         upper=problem.upper,
-        smoothing=problem.smoothing,
         rows=None if whole.index is None else len(whole.values),
     )
 

@@ -172,5 +172,5 @@ def point_mass() -> Problem:
         return Batch(torch.tensor(-episode_return), torch.tensor([cost]))
 
     steps = ROLLOUTS * EPOCHS * BATCHES
-    sampling = {"sample": batches().__next__, "smoothing": "auto", "steps": steps}
+    sampling = {"sample": batches().__next__, "steps": steps}
     return Problem([*policy.parameters()], whole, None, COST_LIMIT, 1.5e-3, **sampling)

@@ -26,7 +26,6 @@ class Problem:
     upper: float | None
     lr: float
     sample: Callable[[], Batch] | None = None
-    smoothing: float | str = 0.0
     steps: int = 1000
     betas: tuple[float, float] = (0.9, 0.999)
     decays: bool = True

@@ -32,12 +32,10 @@ def assess(problem: Problem) -> tuple[float, float, float]:
     return whole.loss.item(), violation.item(), whole.modes or 0
 
 
-def train(task: Task, setting: str, seed: int, smoothing: float | str | None = None) -> Run:
+def train(task: Task, setting: str, seed: int) -> Run:
     """With lr falling linearly to zero. Measuring the model is left out of the time."""
     torch.manual_seed(seed)
     problem, (method, options) = task.make(), parse(setting)
-    if smoothing and problem.smoothing:
-        problem.smoothing = smoothing
     optimizer, update = METHODS[method](problem, **options)
     seconds, points = 0.0, []
     for steps in torch.arange(problem.steps).tensor_split(MEASUREMENTS):

@@ -38,7 +38,7 @@ def parity() -> Problem:
         )
 
     bounds = -fairness.MAX_GAP, fairness.MAX_GAP
-    sampling = lambda: measure(next(batches)), "auto", fairness.STEPS  # noqa: E731
+    sampling = lambda: measure(next(batches)), fairness.STEPS  # noqa: E731
     return Problem([*model.parameters()], lambda: measure(people), *bounds, 3e-3, *sampling)
 
 
@@ -65,7 +65,7 @@ def class_shares() -> Problem:
         distance = torch.tensor(gan.class_distance(samples, digits))
         return Batch(distance, gan.class_shares(digits.judge(samples)))
 
-    params, sampling = [*generator.parameters()], (sample, "auto", gan.STEPS, gan.BETAS)
+    params, sampling = [*generator.parameters()], (sample, gan.STEPS, gan.BETAS)
     problem = Problem(params, whole, gan.MIN_SHARE, None, 5e-3, *sampling)
     return problem
 
@@ -89,7 +89,7 @@ def reconstruction(momentum: float | None = None) -> Problem:
 
     params = [*encoder.parameters(), *decoder.parameters()]
     whole = partial(measure, everything, fixed_noise)
-    return Problem(params, whole, None, 1.5, 3e-3, sample, "auto", 1500, momentum=momentum)
+    return Problem(params, whole, None, 1.5, 3e-3, sample, 1500, momentum=momentum)
 
 
 def bit_rate() -> Problem:
@@ -107,7 +107,7 @@ def bit_rate() -> Problem:
         return Batch(error, -chances.log2().sum(1).mean().reshape(1))
 
     params, whole = [*encoder.parameters(), *decoder.parameters(), spreads], images.repeat(4, 1)
-    sampling = lambda: measure(images[torch.randint(len(images), (64,))]), "auto", 1500  # noqa: E731
+    sampling = lambda: measure(images[torch.randint(len(images), (64,))]), 1500  # noqa: E731
     return Problem(params, partial(measure, whole), None, 12.0, 5e-3, *sampling)
 
 
@@ -124,5 +124,8 @@ def information_bound() -> Problem:
         return Batch(cross_entropy(logits, labels[rows]), nats.reshape(1))
 
     params, rows = [*encoder.parameters(), *head.parameters()], torch.arange(len(images)).repeat(8)
-    sampling = lambda: measure(torch.randint(len(images), (64,))), "auto"  # noqa: E731
-    return Problem(params, partial(measure, rows), None, 3.0, 5e-3, *sampling)
+
+    def sample() -> Batch:
+        return measure(torch.randint(len(images), (64,)))
+
+    return Problem(params, partial(measure, rows), None, 3.0, 5e-3, sample)

@@ -23,6 +23,7 @@ from torch_cgm._core import constants
 from torch_cgm._qp import backends, dense
 
 TIMES = "| Case | Against | Ours, ms | Theirs, ms | Ratio |\n|---|---|---|---|---|"
+# The workloads repeat one batch, so they must be told that they stand for sampled rows.
 SAMPLED = {"smoothing": "auto"}
 # Sampled rows rest only once their filter has run for its span.
 SETTLING_STEPS = 40

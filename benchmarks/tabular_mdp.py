@@ -60,13 +60,13 @@ class RandomMDP:
         return torch.tensor(totals), torch.tensor(np.stack(scores))
 
 
-def train(mdp, limit, seed, smoothing="auto"):
+def train(mdp, limit, seed):
     """REINFORCE on a softmax policy. Returns the last policy's exact return and cost."""
     rng = np.random.default_rng(seed)
     logits = torch.zeros(STATES, ACTIONS, dtype=torch.float64, requires_grad=True)
     optimizer = torch_cgm.CGMAdam([logits], lr=0.1)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, total_iters=STEPS)
-    budget = optimizer.add_constraint(upper=limit, smoothing=smoothing)
+    budget = optimizer.add_constraint(upper=limit)
     for _ in range(STEPS):
         totals, scores = mdp.sample(logits.detach().softmax(1).numpy(), rng)
         return_surrogate, cost_surrogate = scores @ logits.log_softmax(1).flatten()

@@ -57,9 +57,7 @@ def train(
     model = build(args.seed, args.fsdp, device)
     if name == "CGMAdam":
         optimizer = CGMAdam(model.parameters(), lr=LR)
-        parity = optimizer.add_constraint(
-            lower=-LIMIT, upper=LIMIT, smoothing="auto", name="parity"
-        )
+        parity = optimizer.add_constraint(lower=-LIMIT, upper=LIMIT, name="parity")
     else:
         optimizer, parity = torch.optim.Adam(model.parameters(), lr=LR), None
     steps = 100 if args.quick else 1000

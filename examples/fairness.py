@@ -67,7 +67,7 @@ def train(people: People, constrained: bool, seed: int, steps: int) -> dict[str,
     model = network(people.features.shape[1])
     optimizer = torch_cgm.CGMAdam(model.parameters(), lr=3e-3)  # With no constraint, it is Adam.
     if constrained:
-        parity = optimizer.add_constraint(lower=-MAX_GAP, upper=MAX_GAP, smoothing="auto")
+        parity = optimizer.add_constraint(lower=-MAX_GAP, upper=MAX_GAP)
     scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
 
     violations = {}

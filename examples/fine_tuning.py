@@ -57,7 +57,7 @@ class BoundedKLTrainer(Trainer):
     def create_optimizer(self, *arguments: Any) -> torch.optim.Optimizer:
         if self.optimizer is None:
             self.optimizer = Constrained(super().create_optimizer(*arguments))
-            self.kl = self.optimizer.add_constraint(upper=self.max_kl, smoothing="auto", name="kl")
+            self.kl = self.optimizer.add_constraint(upper=self.max_kl, name="kl")
         return self.optimizer
 
     def divergence(self, logits: torch.Tensor, inputs: dict[str, torch.Tensor]) -> torch.Tensor:

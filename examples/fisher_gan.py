@@ -33,7 +33,7 @@ CriticStep = Callable[[Tensor, Tensor], None]
 
 def constrained(base: torch.optim.Optimizer) -> CriticStep:
     optimizer = Constrained(base)
-    unit = optimizer.add_constraint(equals=1.0, smoothing="auto")
+    unit = optimizer.add_constraint(equals=1.0)
 
     def step(loss: Tensor, mean_square: Tensor) -> None:
         optimizer.zero_grad()

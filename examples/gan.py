@@ -142,7 +142,7 @@ def train(digits: Digits, constrained: bool, seed: int, steps: int) -> dict[str,
     generator, discriminator = make_generator(digits), Discriminator(digits)
     optimizer = torch_cgm.CGMAdam(generator.parameters(), lr=5e-3, betas=BETAS)
     if constrained:
-        floor = optimizer.add_constraint(lower=MIN_SHARE, smoothing="auto")
+        floor = optimizer.add_constraint(lower=MIN_SHARE)
     discriminator_optimizer = torch.optim.Adam(discriminator.parameters(), lr=1e-2, betas=BETAS)
     schedulers = [
         torch.optim.lr_scheduler.LinearLR(each, 1.0, 0.0, steps)

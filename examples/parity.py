@@ -59,9 +59,7 @@ def train(for_loss: People, for_gap: People | None, steps: int) -> nn.Module:
     optimizer = CGMAdam(model.parameters(), lr=3e-3)  # With no constraint, it is Adam.
     if for_gap:
         bound = MAX_GAP - ALLOWANCE
-        parity = optimizer.add_constraint(
-            lower=-bound, upper=bound, smoothing="auto", confidence=0.9
-        )
+        parity = optimizer.add_constraint(lower=-bound, upper=bound, confidence=0.9)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
 
     for _ in range(steps):

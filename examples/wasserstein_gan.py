@@ -39,7 +39,7 @@ def exact_distance(real: Tensor, fake: Tensor) -> float:
 
 def critic_trainer(critic: nn.Module, constrained: bool) -> Callable[[Tensor, Tensor], None]:
     optimizer = CGMAdam(critic.parameters(), **ADAM)  # With no constraint, it is Adam.
-    steepest = optimizer.add_constraint(upper=1.0, smoothing="auto") if constrained else None
+    steepest = optimizer.add_constraint(upper=1.0) if constrained else None
 
     def step(real: Tensor, fake: Tensor) -> None:
         between = real.lerp(fake, torch.rand(len(real), 1)).requires_grad_()

@@ -187,7 +187,7 @@ class Registry:
         for state in self.states.values():
             # On an accelerator, looking again since the observation would cost a read.
             if params.device.type == "cpu" or not (
-                isinstance(state, RowState) and state.is_sampled
+                isinstance(state, RowState) and state.is_measured
             ):
                 state.watch_bounds()
 
@@ -198,7 +198,7 @@ class Registry:
                 term.erase()
             if state.spoiled:
                 state.spoiled.zeroings += 1
-                if state.spoiled.zeroings > 1 and state.is_sampled:
+                if state.spoiled.zeroings > 1 and state.is_measured:
                     state.spoiled = None
 
     def forgiving_skips(self, evaluate: Callable[[], Any]) -> Any:

@@ -9,7 +9,6 @@ The peers' runs are stored by `benchmarks.quality`.
 """
 
 import argparse
-import ast
 import math
 import multiprocessing
 import os
@@ -18,30 +17,26 @@ import warnings
 from contextlib import ExitStack
 from fnmatch import fnmatch
 from itertools import islice
-from unittest.mock import patch
 
 import torch
 
 from benchmarks.quality_report import SEEDS
 from benchmarks.suite.report import HEADING, Run, line
-from benchmarks.suite.tasks import DESIGN, SET_ASIDE, TASKS, Ending, Style
+from benchmarks.suite.tasks import DESIGN, SET_ASIDE, TASKS, Ending
+from benchmarks.switches import changes, switched
 from torch_cgm import CGMError, CGMWarning
-from torch_cgm._core import constants
 
 GROUPS = {"design": DESIGN, "aside": SET_ASIDE}
 
 
-def run(job: tuple[str, int, int, Style, dict[str, float]]) -> Run:
-    name, case, seed, style, changes = job
+def run(job: tuple[str, int, int, bool, dict[str, float]]) -> Run:
+    name, case, seed, term, changed = job
     torch.set_num_threads(1)
     start = time.perf_counter()
-    with ExitStack() as stack:
-        caught = stack.enter_context(warnings.catch_warnings(record=True))
+    with warnings.catch_warnings(record=True) as caught, switched(changed):
         warnings.simplefilter("always", CGMWarning)
-        for constant, value in changes.items():
-            stack.enter_context(patch.object(constants, constant, value))
         try:
-            ending = TASKS[name].cases[case](seed, style)
+            ending = TASKS[name].cases[case](seed, term)
         except (CGMError, torch.linalg.LinAlgError):
             ending = Ending(math.inf, math.inf, math.inf)
     warned = any(each.category is CGMWarning for each in caught)
@@ -55,14 +50,6 @@ def chosen(patterns: list[str]) -> list[str]:
     return [name for name in TASKS if any(name in names for names in found)]
 
 
-def changes(text: str) -> dict[str, float]:
-    pairs = (each.split("=") for each in text.split(",") if each)
-    found = {name: math.inf if value == "inf" else ast.literal_eval(value) for name, value in pairs}
-    if unknown := [name for name in found if not hasattr(constants, name)]:
-        raise argparse.ArgumentTypeError(f"there is no constant {unknown[0]}")
-    return found
-
-
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -70,7 +57,6 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     add("tasks", nargs="*", default=["*"], help=f"design, aside, or of {', '.join(TASKS)}")
     add("--seeds", nargs="+", type=int, default=list(SEEDS))
-    add("--smoothing", type=lambda s: s if s == "auto" else float(s), default="auto")
     add("--term", action="store_true", help="beside a peer, call term in place of observe")
     add("--set", nargs="+", type=changes, default=[{}], help="a table for each NAME=X,NAME=Y")
     add("--processes", type=int, default=os.cpu_count())
@@ -80,11 +66,9 @@ def main(argv: list[str] | None = None) -> None:
     except ValueError as error:
         parser.error(str(error))
 
-    style = Style(arguments.smoothing, arguments.term)
-
     def jobs(name: str, changed: dict[str, float]) -> list[tuple]:
         seeds, cases = arguments.seeds[: TASKS[name].seeds], range(len(TASKS[name].cases))
-        return [(name, case, seed, style, changed) for case in cases for seed in seeds]
+        return [(name, case, seed, arguments.term, changed) for case in cases for seed in seeds]
 
     everything = [job for changed in arguments.set for name in names for job in jobs(name, changed)]
     with ExitStack() as stack:

@@ -17,13 +17,6 @@ from benchmarks.storage import RESULTS, load
 from torch_cgm import CGM, CGMAdam
 
 
-class Style(NamedTuple):
-    """How the tasks beside a peer report their rows. The others take only the smoothing."""
-
-    smoothing: float | str = "auto"
-    term: bool = False
-
-
 class Ending(NamedTuple):
     """Beside an exact answer, the objective is the excess over it, as a share."""
 
@@ -34,7 +27,8 @@ class Ending(NamedTuple):
 
 
 class Task(NamedTuple):
-    cases: Sequence[Callable[[int, Style], Ending]]
+    cases: Sequence[Callable[[int, bool], Ending]]
+    """From a seed, and whether a task beside a peer is to call `term`."""
     tolerance: float
     """A run is feasible if its violation is no larger."""
     slack: float
@@ -56,8 +50,8 @@ def _ending(runs: list[dict]) -> Ending:
 def _beside_peer(name: str, slack: float = 0.05, seeds: int = 5) -> Task:
     task = quality_tasks.TASKS[name]
 
-    def run(seed: int, style: Style) -> Ending:
-        return _ending([quality.train(task, f"cgm:term={style.term:d}", seed, style.smoothing)])
+    def run(seed: int, term: bool) -> Ending:
+        return _ending([quality.train(task, f"cgm:term={term:d}", seed)])
 
     def peer() -> Ending:
         return _ending(best_peer(task, load(RESULTS / f"{name}.json")).runs[:seeds])
@@ -66,29 +60,29 @@ def _beside_peer(name: str, slack: float = 0.05, seeds: int = 5) -> Task:
 
 
 def _start(*makers: Callable, seeds: int = 5, tolerance: float = 1e-3) -> Task:
-    def run(make: Callable, seed: int, _: Style) -> Ending:
+    def run(make: Callable, seed: int, _: bool) -> Ending:
         return Ending(*starts.train(make(np.random.default_rng(seed))))
 
     return Task([partial(run, make) for make in makers], tolerance, 0.02, seeds)
 
 
 def _curved(kinds: list[str], optimizer: str, decay: bool) -> Task:
-    def run(kind: str, seed: int, _: Style) -> Ending:
+    def run(kind: str, seed: int, _: bool) -> Ending:
         ending = curved.run(kind, seed, curved.OPTIMIZERS[optimizer], 600, decay)
         return Ending(ending.gap, ending.violation)
 
     return Task([partial(run, kind) for kind in kinds], curved.MOST_VIOLATION, curved.MOST_GAP, 1)
 
 
-def _tabular(seed: int, style: Style) -> Ending:
+def _tabular(seed: int, _: bool) -> Ending:
     mdp = tabular_mdp.RandomMDP(seed)
     limit = tabular_mdp.halfway_limit(mdp)
-    achieved, cost = tabular_mdp.train(mdp, limit, seed, style.smoothing)
+    achieved, cost = tabular_mdp.train(mdp, limit, seed)
     optimum, _ = mdp.totals(mdp.best_occupancy(mdp.reward, limit))
     return Ending(1 - achieved / optimum, max(cost / limit - 1, 0.0))
 
 
-def _laplace(seed: int, _: Style) -> Ending:
+def _laplace(seed: int, _: bool) -> Ending:
     """The objective is the solution's relative error, and the violation the boundary's RMS."""
     error, boundary = dependent.laplace(
         lambda o, rows: o.add_constraint(rows, equals=0.0), 400, seed
@@ -96,7 +90,7 @@ def _laplace(seed: int, _: Style) -> Ending:
     return Ending(error, boundary**0.5)
 
 
-def _laplace_mean(is_sampled: bool, seed: int, style: Style) -> Ending:
+def _laplace_mean(is_sampled: bool, seed: int, _: bool) -> Ending:
     """The same with one row, a mean square of at most 1e-3. The violation is a share of that."""
 
     def constrain(optimizer: CGMAdam, misfit: Callable) -> None:
@@ -104,9 +98,7 @@ def _laplace_mean(is_sampled: bool, seed: int, style: Style) -> Ending:
             squares = misfit().square()
             return (squares[torch.randperm(len(squares))[:32]] if is_sampled else squares).mean()
 
-        optimizer.add_constraint(
-            mean_square, upper=1e-3, smoothing=style.smoothing if is_sampled else 0
-        )
+        optimizer.add_constraint(mean_square, upper=1e-3)
 
     error, boundary = dependent.laplace(constrain, 700, seed)
     return Ending(error, max(boundary / 1e-3 - 1, 0.0))

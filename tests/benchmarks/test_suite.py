@@ -6,7 +6,7 @@ pytest.importorskip("cooper")
 
 from benchmarks.suite import cli
 from benchmarks.suite.report import misses
-from benchmarks.suite.tasks import SET_ASIDE, TASKS, Ending, Style, Task
+from benchmarks.suite.tasks import SET_ASIDE, TASKS, Ending, Task
 
 
 @pytest.mark.parametrize(
@@ -15,14 +15,14 @@ from benchmarks.suite.tasks import SET_ASIDE, TASKS, Ending, Style, Task
 )
 @pytest.mark.long
 def test_an_awkward_start_ends_at_the_exact_optimum(name):
-    ending = TASKS[name].cases[0](20, Style())
+    ending = TASKS[name].cases[0](20, False)
     assert abs(ending.objective) < 0.02 and ending.violation < 1e-3
 
 
 @pytest.mark.parametrize("name", ["fisher", "bottleneck"])
 @pytest.mark.long
 def test_a_gan_keeps_its_modes_and_its_row_without_a_warning(name):
-    ending, peer = TASKS[name].cases[0](20, Style()), TASKS[name].peer()
+    ending, peer = TASKS[name].cases[0](20, False), TASKS[name].peer()
     assert ending.modes >= 7 and ending.objective < 0.6 * peer.objective
     assert ending.mean_violation < 2 * peer.mean_violation
 

@@ -113,7 +113,7 @@ def test_a_resumed_run_keeps_its_margin_or_chooses_anew(rows, saved, loaded):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"confidence": 0.9}, "smoothing"),
+        ({"confidence": 0.9, "smoothing": 0}, "smoothing=0"),
         ({"confidence": 90, "smoothing": 0.9}, r"confidence.*\[0.5, 1\)"),
         ({"confidence": 0.1, "smoothing": 0.9}, r"confidence.*\[0.5, 1\)"),
         ({"confidence": "high", "smoothing": 0.9}, "must be a number"),

@@ -90,7 +90,7 @@ def test_a_gain_does_not_depend_on_the_measurement_that_it_weighs():
     assert gains("auto", outlying) == pytest.approx(gains("auto", noise))
 
 
-@pytest.mark.parametrize("smoothing", ["Auto", "0.9", "", None, 1.0])
+@pytest.mark.parametrize("smoothing", ["Auto", "0.9", "", False, 1.0])
 def test_any_other_smoothing_is_refused(smoothing):
     with pytest.raises(CGMError, match="smoothing of constraint 'rate'"):
         CGM([parameter([0.0])]).add_constraint(smoothing=smoothing, name="rate")

@@ -117,11 +117,13 @@ def noisy_path(smoothing):
 
 
 @pytest.mark.long
-def test_smoothing_halves_the_wander_and_its_margin_fades():
+def test_smoothing_halves_the_wander_and_aims_at_the_bound_throughout():
     raw, smooth = noisy_path(0.0), noisy_path(0.95)
     assert smooth[1500:].std() < 0.5 * raw[1500:].std()
-    assert smooth[50:300].mean() < 0.97
-    assert smooth[1500:].mean() == pytest.approx(1, abs=0.02)
+    assert smooth[50:300].mean() == pytest.approx(1, abs=0.03)
+    # No method can tell the noise's own mean from the value.
+    shift = 0.3 * np.random.default_rng(0).normal(size=3000)[1500:].mean()
+    assert smooth[1500:].mean() + shift == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize(("refresh", "lr"), [(1, 0.02), (4, 0.005)])

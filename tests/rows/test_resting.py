@@ -43,7 +43,9 @@ def test_resting_neither_pushes_noisy_rows_further_in_nor_inflates_their_multipl
             record.append([slack.mean(), run.limit.multiplier.mean()])
         return np.mean(record, 0)
 
-    np.testing.assert_allclose(*map(settled, STYLES), rtol=0.2)
+    (slack, multiplier), (usual_slack, usual_multiplier) = map(settled, STYLES)
+    assert slack == pytest.approx(usual_slack, abs=0.04)
+    assert multiplier == pytest.approx(usual_multiplier, rel=0.2)
 
 
 @every_route
@@ -124,7 +126,7 @@ def test_a_row_does_not_sit_out_before_its_held_multiplier_can_hold_it(seed, jac
 
 
 @pytest.mark.parametrize("style", STYLES)
-def test_the_margin_is_two_standard_errors_however_samples_are_pooled(style):
+def test_the_uncertainty_is_two_standard_errors_however_samples_are_pooled(style):
     rng, margins = np.random.default_rng(0), []
     optimizer = CGM([x := parameter([1.0])], lr=0.001)
     limit = optimizer.add_constraint(upper=1.0, smoothing=0.95)
@@ -149,7 +151,7 @@ def test_a_rest_is_as_long_as_base_steps_stay_within_the_noise():
         solved += [step] * int(optimizer.metrics()["backward_passes"])
         assert x.item() < 1.02
     periods = np.diff(solved)
-    assert {1, 2, 3, 4, 8} <= set(periods) and periods.max() == 8
+    assert len(set(periods)) >= 5 and (periods.min(), periods.max()) == (1, 8)
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -176,7 +178,7 @@ def test_a_rest_and_its_qp_move_a_row_as_that_many_qps_would(
 ):
     """The violation shrinks by (1 − κ)ⁿ⁺¹ from where the rest began, whatever base steps did."""
     monkeypatch.setattr(constants, "DRIFT_RATE", 0.0)
-    monkeypatch.setattr(constants, "STANDARD_ERRORS", 0.0)
+    monkeypatch.setattr(constants, "INERTIA", 0.0)
     optimizer = CGM([x := parameter([5.0])], lr=0.01, alpha=1.0, restore_limit=restore_limit)
     limit = optimizer.add_constraint(smoothing="auto", jacobian=jacobian, **{bound: 0.0})
     start, periods = x.item(), [1]

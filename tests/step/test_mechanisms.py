@@ -157,7 +157,7 @@ def test_a_noisy_field_does_not_use_up_the_trust_in_rows():
     assert (x - 0.5).clamp(min=0).mean() < 0.2
 
 
-def test_the_margin_fades():
+def test_a_short_memory_ends_on_the_bound():
     rng, x, path = np.random.default_rng(0), parameter(0.0), []
     optimizer = CGM([x], lr=0.05)
     handle = optimizer.add_constraint(upper=1.0, smoothing=0.5)

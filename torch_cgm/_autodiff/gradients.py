@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._core.arrays import every, some
 from .._core.parameters import Parameters
-from .._core.vectors import Flat, Layout
-from .._qp.kernels import add_rows_
+from .._core.vectors import Flat, Layout, total
+from .._qp.kernels import add_rows_, times
 
 
 class Gradients(NamedTuple):
@@ -90,6 +90,16 @@ class Gradients(NamedTuple):
                 part = self.matrix[:, skipped + low - start : skipped + high - start]
                 add_rows_(flat.all[low - first : high - first], weights, part)
             skipped += stop - start
+
+    def times_position(self, params: Parameters, origin: Tensor | None = None) -> Tensor:
+        """J·(x − origin), over this rank's shard."""
+        products = []
+        for columns, cuts in Layout(params, self.support).windows:
+            parts = [params.local[index][cut].reshape(-1) for index, cut in cuts.items()]
+            piece = torch.cat(parts).to(params.dtype)
+            piece = piece if origin is None else piece.sub_(origin[columns])
+            products.append(times(self.matrix[:, columns], piece))
+        return total(products)
 
     def combined(self, weights: ndarray) -> Gradients:
         """Jᵀ·weights as a single row. There is a weight for each row that is kept."""

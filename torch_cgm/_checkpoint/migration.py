@@ -1,5 +1,8 @@
 """All that the package knows of its earlier formats.
 
+Version 3 did not note how far a row's measurements had ranged, and its noise stands in for that.
+Its record for warnings begins anew.
+
 Version 2 had another filter and another trust region. Its estimates and multipliers carry over.
 
 Version 1 kept only the field in its momentum. Its runs go on with no held multipliers, which makes
@@ -23,14 +26,16 @@ from .._constraint.closures import Ball, SmoothMax
 from .._constraint.handle import Constraint
 from .._core import errors
 from .._core.arrays import excess
+from .._core.constants import KAPPA
 from .._core.errors import CheckpointError
 from .._core.parameters import Parameters
 from .._estimate.filter import Estimate
+from .._estimate.margins import with_margin
 from .._routes.choice import DENSE, FREE, STORED, Choice
 from .._routes.history import History
 from .._rows.saving import pack_values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PICKLE_KEY = "cgm_pickle"
 # The estimate's fields in versions 1 and 2.
 _RENAMED = {
@@ -42,27 +47,56 @@ _RENAMED = {
     "trend": "drift",
     "model_error": "drift",
 }
-# In the table of smoothed rows by index, the column that is now `peak_noise`.
-_PEAK_JUMP = 10
+# In the table of smoothed rows by index, the columns of `noise` and of what is now `peak_noise`.
+_NOISE, _PEAK_JUMP = 9, 10
 
 
 def upgrade(own: dict[str, Any], unpack: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
     """The method's saved state in the current format. `unpack` opens its "run" entry."""
-    version = own.get("format_version")
-    if version not in (1, 2, FORMAT_VERSION):
+    version: Any = own.get("format_version")
+    if version not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
             f"The checkpoint has format version {version}, and this release reads versions up to "
             f"{FORMAT_VERSION}. Upgrade torch-cgm."
         )
     run = unpack(own["run"])
-    if version != FORMAT_VERSION:
-        run = _run_from_1(run) if version == 1 else _run_from_2(run)
+    if version < 3:
+        run = _run_from_1(run) if version == 1 else _converted(run, _constraint_from_2)
+    if version < 4:
+        run = _converted(run, _constraint_from_3)
+        if not run["progress"]["steps"]:
+            run["progress"] = run["progress"] | {"reference_lr": 0.0}
     return own | {"format_version": FORMAT_VERSION, "run": run}
 
 
-def _run_from_2(run: dict[str, Any]) -> dict[str, Any]:
-    constraints = {name: _constraint_from_2(saved) for name, saved in run["constraints"].items()}
-    return run | {"constraints": constraints}
+def _converted(run: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    return run | {"constraints": {name: convert(c) for name, c in run["constraints"].items()}}
+
+
+def _constraint_from_3(saved: dict[str, Any]) -> dict[str, Any]:
+    if not (old := saved.get("history")):
+        return saved
+    estimate, watch = old["estimate"], old["watch"]
+    zeros, is_free = 0 * estimate["mass"], old["choice"]["route"] == FREE
+    estimate = estimate | {"patience": zeros} | _range_of(estimate["value"], estimate["noise"])
+    if confidence := old.get("confidence"):
+        unbounded = zeros - torch.inf, zeros + torch.inf
+        given = confidence, old["smoothing"], old.get("kappa", KAPPA), unbounded
+        estimate["margin"] = with_margin(Estimate(**estimate), *given).margin
+    if saved["confidence"] and (table := saved.get("table")) is not None:
+        added = _range_of(table[:, 0], table[:, _NOISE]).values()
+        saved = saved | {"table": torch.column_stack([table, *added])}
+    blank = pack_values(History.new((1 if saved["rows"] else len(zeros),), 0.0))
+    new = blank["watch"] | {"start": old["steps"] + old.get("rested", 0)}
+    new["watchdog"]["peak"] += max(watch["watchdog"]["peak"].tolist(), default=0.0)
+    new |= {} if is_free else {"lateness": watch["lateness"]}
+    added_fields = {"watch": new, "evidence": blank["evidence"], "baseline": None}
+    return saved | {"history": old | added_fields | {"estimate": estimate}}
+
+
+def _range_of(value: torch.Tensor, noise: torch.Tensor) -> dict[str, torch.Tensor]:
+    value, spread = value.nan_to_num(), 3 * noise.sqrt()
+    return {"margin": 0 * spread, "lowest": value - spread, "highest": value + spread}
 
 
 def _constraint_from_2(saved: dict[str, Any]) -> dict[str, Any]:
@@ -72,14 +106,13 @@ def _constraint_from_2(saved: dict[str, Any]) -> dict[str, Any]:
         saved = saved | {"table": table.index_fill(1, torch.tensor(_PEAK_JUMP, device="cpu"), 0.0)}
     trusted, watched = len(old["trust"]["level"]), len(old["watchdog"]["level"])
     trust = pack_values(History.new((trusted,), 0.0))["trust"] | {"level": old["trust"]["level"]}
-    watch = pack_values(History.new((watched,), 0.0))["watch"]
-    watch["watchdog"] = old["watchdog"] | {"last": old["watchdog"]["level"]}
+    watch = pack_values(History.new((watched,), 0.0))["watch"] | {"watchdog": old["watchdog"]}
     route = FREE if old["route"]["is_free"] else STORED if old["route"]["refresh"] > 1 else DENSE
     new = {name: value for name, value in old.items() if name in History._fields} | {
         "estimate": _estimate_from(old["estimate"], old["pace"], saved["smoothing"]),
         "multipliers": old["multipliers"] | {"usual_weight": 0 * old["multipliers"]["held"]},
         "trust": trust,
-        "watch": watch | {"highest_pace": old["highest_pace"]},
+        "watch": watch,
         "choice": Choice(route, old["route"]["calm"])._asdict(),
         "rest": None,
     }
@@ -116,12 +149,7 @@ def _history_from_1(old: dict[str, Any], smoothing: float, refresh: int) -> dict
     new = pack_values(History.new(tuple(old["shape"]), smoothing)._replace(choice=choice))
     estimate = _estimate_from(old["estimate"], old["pace"], smoothing)
     new["multipliers"]["solved"] = old["estimate"]["multiplier"]
-    violation = old["report"]["excess"].abs()
-    new["watch"]["watchdog"] |= {
-        "level": violation,
-        "start": violation,
-        "peak": old["watchdog"]["peak"],
-    }
+    new["watch"]["watchdog"] = old["watchdog"]
     kept = {name: old[name] for name in ("gradients", "report", "steps", "pace", "irregular")}
     return new | kept | {"estimate": estimate, "renewal": tuple(old["renewal"])}
 

@@ -80,7 +80,7 @@ def restore(own: dict[str, Any] | None, run: Run) -> None:
     """This cannot fail on what `read_own_state` gave."""
     registry, run.unread = run.registry, None
     if own is None:
-        run.progress = Progress.starting(registry.optimizer.param_groups)
+        run.progress = Progress()
         return run.base.load(None)
     registry.options = dataclasses.replace(registry.options, **own["options"])
     registry.uses_scaler = own["uses_scaler"]

@@ -12,7 +12,7 @@ JACOBIANS = ("auto", "dense", "free")
 
 
 class Settings(NamedTuple):
-    smoothing: float | str = 0.0
+    smoothing: float | str | None = None
     refresh: int = 1
     jacobian: str = "auto"
     rows: int | None = None
@@ -20,16 +20,18 @@ class Settings(NamedTuple):
 
     @property
     def memory(self) -> float:
-        """The longest memory that a row may use."""
+        """What the constraint starts with. It is 0 while the values count as exact."""
+        if self.smoothing is None:
+            return constants.AUTO_SMOOTHING if self.confidence else 0.0
         return constants.AUTO_SMOOTHING if isinstance(self.smoothing, str) else self.smoothing
 
 
 def checked_settings(name: str, settings: Settings) -> Settings:
     about = f"of constraint {name!r}"
     smoothing = settings.smoothing
-    if not isinstance(smoothing, str):
+    if not isinstance(smoothing, str | None):
         smoothing = check_number(f"smoothing {about}", smoothing, "[0, 1)")
-    elif smoothing != "auto":
+    elif smoothing not in ("auto", None):
         raise ArgumentTypeError(f'smoothing {about} must be a number or "auto", not {smoothing!r}.')
     refresh = check_integer(f"refresh {about}", settings.refresh, 1)
     rows = None if settings.rows is None else check_integer(f"rows {about}", settings.rows, 1)
@@ -42,9 +44,9 @@ def checked_settings(name: str, settings: Settings) -> Settings:
     confidence = settings.confidence
     if confidence is not None:
         confidence = check_number(f"confidence {about}", confidence, "[0.5, 1)")
-        if not smoothing:
+        if smoothing == 0:
             raise ArgumentError(
-                f"confidence {about} covers the noise of a running estimate. Add "
-                'smoothing="auto", or for exact values tighten the bound.'
+                f"confidence {about} covers the noise of a running estimate, and smoothing=0 "
+                "keeps none. Drop smoothing, or for exact values tighten the bound."
             )
     return Settings(smoothing, refresh, settings.jacobian, rows, confidence)

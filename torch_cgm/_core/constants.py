@@ -1,26 +1,28 @@
 """The method's tuned constants. docs/method.md names the task that needs each mechanism."""
 
-# The share of a violation that a step removes at the starting lr, and the power of lr by which it
+# The share of a violation that a step removes at the highest lr, and the power of lr by which it
 # falls for exact rows.
 KAPPA = 0.3
 EXACT_KAPPA_POWER = 0.5
 # The memory of the recent peak of a length: the field's, or a base step's.
 LENGTH_MEMORY = 0.995
 
-# Held multipliers: the rates at which they follow an exact or ridged QP's and a rougher one's, and
+# Held multipliers: the rates at which they follow the QP's, and those of free or far rows; and
 # how many of their own time constants they outlive the QP's last one.
 FOLLOW_RATE = 0.1
 ROUGH_FOLLOW_RATE = 0.04
 RELEASE_AFTER = 4.0
 # Their force is at most so many times the field's recent peak.
-FORCE_LIMIT = 10.0
-SAMPLED_FORCE_LIMIT = 2.0
+FORCE_LIMIT = 3.0
 
 # Adam's root of the second moment counts as at least this share of its mean.
 LEAST_ROOT = 0.1
-# Ridges on the unit Gram matrix, for rows that nearly repeat others and for sampled equalities.
+# Ridges on the unit Gram matrix: for rows that nearly repeat others, and at most for sampled ones.
 RIDGE = 1e-7
 INERTIA = 1.0
+# A sampled inequality has all of that ridge once its newest force has so many times the squared
+# length of its mean one. A mean of pure noise gives 19.
+NOISY_FORCE = 15.0
 # The longest correction, in ordinary steps.
 CORRECTION_LIMIT = 2.0
 # The shares of the parameters' length that a row may move between two measurements: at first, and
@@ -29,13 +31,17 @@ REACH = 0.3
 LEAST_REACH = 0.01
 REACH_GROWTH = 1.5
 
-# The filter: the longest memory under "auto", and the drift's highest gain.
+# The filter: a sampled row's usual memory, and the drift's highest gain.
 AUTO_SMOOTHING = 0.95
 DRIFT_RATE = 0.05
 GRADIENT_MEMORY = 0.9
-# The margin, and the spans of 1 / (1 − smoothing) steps after which it has halved.
-STANDARD_ERRORS = 2.0
-MARGIN_SPAN = 25.0
+# A row whose noise exceeds its room takes up to so many times longer a memory, in proportion to the
+# square of that ratio. At this rate the estimate's error stays about a fifth of the room.
+PATIENCE_RATE = 0.55
+MOST_PATIENCE = 5.0
+# A drift is learned as if the gain were at least this. Else one that a short memory took from noise
+# would outlast a long one, and bias it.
+LEAST_DRIFT_GAIN = 0.2
 
 # Jacobian-free rows. The trial overshoots by this factor, as the QP can only interpolate.
 DUAL_OVERSHOOT = 3.0

@@ -200,6 +200,10 @@ class Workspace:
         room = torch.empty(widest, dtype=params.dtype, device=params.device)
         return [Piece(self.layout, window, room, self.parameters) for window in windows]
 
+    def give_up_step(self) -> Flat:
+        """That vector, for the caller to keep."""
+        return vars(self).pop("step")
+
     def reuse_gradient(self) -> None:
         """Once the base optimizer has read that vector, it saves forming the others in pieces."""
         self.pieces = [self.gradient]

@@ -2,11 +2,12 @@
 
     predict, at a step:           value += J·Δ + drift
     correct, at a measurement:    value += gain · innovation
-                                  drift += DRIFT_RATE · gain² · innovation
+                                  drift += about DRIFT_RATE · gain² · innovation
 
 The innovation is the measurement less `value`. Noise changes from one innovation to the next, and
 the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, and at
-least 1 − smoothing. An exact row has a gain of 1.
+least 1 − smoothing, a floor that sinks where the noise is wider than the row's room. An exact row
+has a gain of 1.
 """
 
 from __future__ import annotations
@@ -15,7 +16,17 @@ import math
 from typing import NamedTuple
 
 from .._core import constants
-from .._core.arrays import Array, Place, at_least, at_most, every, excess, full, namespace, nonzero
+from .._core.arrays import (
+    Array,
+    Place,
+    at_least,
+    every,
+    excess,
+    full,
+    namespace,
+    nonzero,
+    without_nan,
+)
 from .._measure.samples import SampleMean
 
 
@@ -48,6 +59,13 @@ class Estimate(NamedTuple):
     """With confidence, the running mean of the root of its size, which outliers hardly move."""
     spans: Array
     """With confidence, how many times over `value` has been renewed."""
+    margin: Array
+    """With confidence, how far inside its bounds the row aims."""
+    lowest: Array
+    highest: Array
+    """With smoothing, the extremes of the measurements."""
+    patience: Array
+    """How many usual spans its noise adds to the row's longest memory, unless that was given."""
 
     @classmethod
     def unknown(cls, rows: int, place: Place) -> Estimate:
@@ -57,13 +75,34 @@ class Estimate(NamedTuple):
         """1 − gain, from earlier innovations alone, so that it does not favour large ones."""
         if not smoothing:
             return 0 * self.mass
-        noise = namespace(self.noise).maximum(self.noise, self.peak_noise)
+        xp = namespace(self.noise)
+        noise = xp.maximum(self.noise, self.peak_noise)
         correlation = at_least(self.square - noise, 0.0) / nonzero(self.square)
-        return at_most(1.0 - correlation * correlation, smoothing)
+        return 1.0 - xp.maximum(correlation * correlation, (1 - smoothing) / (1 + self.patience))
+
+    def room(self, lower: Array, upper: Array) -> Array:
+        """How far inside its bounds a row has been seen to go, up to the middle of a band.
+
+        Unlike the bound's size, it is the same for a recall of 0.99 as for a miss rate of 0.01.
+        """
+        xp = namespace(self.value)
+        depth = xp.minimum(upper - self.lowest, self.highest - lower)
+        return at_least(xp.minimum(depth, (upper - lower) / 2), 0.0)
+
+    def with_patience(self, lower: Array, upper: Array) -> Estimate:
+        """Noise that is wider than the room would be answered by flattening the model."""
+        # A row that is outside has the room that it has shown from there, and its way back.
+        outside = without_nan(excess(self.value, lower, upper))
+        room = self.room(lower + outside, upper + outside) + abs(outside)
+        # An equality has no room at any noise, and in a game must notice quickly that it has moved.
+        noise = constants.PATIENCE_RATE * self.noise * (lower < upper)
+        least = noise / constants.MOST_PATIENCE
+        factor = noise / nonzero(namespace(room).maximum(room * room, least))
+        return self._replace(patience=at_least(factor - 1.0, 0.0))
 
     def lost_memory(self, smoothing: float) -> Array:
         """0 for a row that shows only noise, and more the worse its gradient foretells it."""
-        return smoothing - self.memory(smoothing)
+        return at_least(smoothing - self.memory(smoothing), 0.0)
 
     def measured(
         self, samples: SampleMean, smoothing: float, modelled: Array, steps: int = 1
@@ -89,7 +128,12 @@ class Estimate(NamedTuple):
         if where is not _first:
             first = constants.FIRST_SCATTER * xp.fmax(abs(mean), xp.ones_like(mean))
             scatter = where(known, scatter, first)
-        per_step = xp.square(1.0 - fading) * innovation / at_least(self.age, 1.0)
+        per_step = (
+            (1.0 - fading)
+            * at_least(1.0 - fading, constants.LEAST_DRIFT_GAIN)
+            * innovation
+            / at_least(self.age, 1.0)
+        )
         new = self._replace(
             value=xp.where(kept > 0.0, self.value + gain * innovation, mean),
             drift=(self.drift + constants.DRIFT_RATE * per_step) * modelled,
@@ -102,11 +146,17 @@ class Estimate(NamedTuple):
             return new
         # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
         innovation = innovation * math.sqrt(steps)
-        rate, jump = (1 - constants.AUTO_SMOOTHING) * compared, innovation - self.innovation
+        # Over too few innovations, chance correlations would keep cutting a long memory short.
+        rate = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience) * compared
+        jump = innovation - self.innovation
         # A first innovation has none before it, so it shows no correlation and counts as noise.
         square, started = innovation * innovation, self.square > 0.0
         if_started = _first if every(started) else xp.where
+        lowest = if_started(started, xp.minimum(self.lowest, mean), mean)
+        highest = if_started(started, xp.maximum(self.highest, mean), mean)
         return new._replace(
+            lowest=where(seen, lowest, self.lowest),
+            highest=where(seen, highest, self.highest),
             innovation=where(seen, innovation, self.innovation),
             square=if_started(started, self.square + rate * (square - self.square), square),
             noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),
@@ -125,9 +175,9 @@ class Estimate(NamedTuple):
         return self._replace(value=self.value + change, age=self.age + steps)
 
     def uncertainty(self, smoothing: float) -> Array:
-        """A few standard errors of `value`."""
+        """Two standard errors of `value`."""
         variance = self.square - self.square * self.memory(smoothing)
-        return constants.STANDARD_ERRORS / math.sqrt(2) * namespace(variance).sqrt(variance)
+        return namespace(variance).sqrt(2 * variance)
 
     def beyond_noise(self, missed: Array, smoothing: float) -> Array:
         """The part of a violation that the estimate's own error cannot explain."""

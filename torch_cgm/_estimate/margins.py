@@ -1,4 +1,4 @@
-"""How far inside its bounds a smoothed row aims."""
+"""How far inside its bounds a row with `confidence` aims."""
 
 from __future__ import annotations
 
@@ -13,28 +13,23 @@ from .filter import Estimate
 _NORMAL_MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)
 
 
-def aims(lower: Array, upper: Array, margin: Array) -> tuple[Array, Array]:
-    """The bounds moved inward, at most until they meet."""
-    margin = namespace(margin).minimum(margin, (upper - lower) / 2)
-    return lower + margin, upper - margin
-
-
-def early_margin(estimate: Estimate, smoothing: float, pace: float, steps: int) -> Array:
-    """It fades with lr and with time, so training still ends on the bound."""
-    fade = pace / (1 + (steps * (1 - smoothing) / constants.MARGIN_SPAN) ** 2)
-    return estimate.uncertainty(smoothing) * fade
-
-
-def confident_margin(
-    estimate: Estimate, confidence: float, smoothing: float, kappa: float, early: Array
-) -> Array:
-    """A quantile of the true value's error. The `early` margin stands in until that is known."""
+def with_margin(
+    estimate: Estimate,
+    confidence: float,
+    smoothing: float,
+    kappa: float,
+    limits: tuple[Array, Array],
+) -> Estimate:
+    """A quantile of the true value's error. The estimate's stands in until that is known."""
+    xp = namespace(estimate.value)
     # Removing only the share κ a step averages the estimate's error once more.
     both = smoothing * (1 - min(kappa, 1.0))
     passed = kappa / (2 - min(kappa, 1.0)) * (1 + both) / (1 - both)
     error = math.sqrt(passed) * (estimate.error_root / _NORMAL_MEAN_ROOT) ** 2
-    quantile = NormalDist().inv_cdf(confidence) * error
-    return namespace(early).maximum(quantile, early / _maturity(estimate))
+    early = estimate.uncertainty(smoothing) / _maturity(estimate)
+    margin = xp.maximum(NormalDist().inv_cdf(confidence) * error, early)
+    # An aim that no model can reach, such as a negative rate, would wind the multiplier up.
+    return estimate._replace(margin=xp.minimum(margin, estimate.room(*limits) / 2))
 
 
 def with_error(estimate: Estimate, earlier: Estimate, weight: Array) -> Estimate:

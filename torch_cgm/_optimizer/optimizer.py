@@ -37,12 +37,11 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
     """The base class of `CGM`, `CGMAdam` and `Constrained`."""
 
     def _start(self, base: Base, options: Options) -> None:
-        self._run = Run(Registry(self, options, base), base, Progress(0.0))
+        self._run = Run(Registry(self, options, base), base, Progress())
 
     def _check_has_parameters(self) -> None:
         if not any(group["params"] for group in self.param_groups):
             raise ArgumentError("The optimizer got no parameters.")
-        self._run.progress = Progress.starting(self.param_groups)
 
     @property
     def constraints(self) -> Mapping[str, Constraint]:
@@ -57,7 +56,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         upper: Bound = None,
         equals: Bound = None,
         name: str | None = None,
-        smoothing: float | Literal["auto"] = 0.0,
+        smoothing: float | Literal["auto"] | None = None,
         refresh: int = 1,
         jacobian: str = "auto",
         rows: int | None = None,
@@ -71,13 +70,14 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             lower, upper, equals: numbers or tensors that broadcast to the rows, and may be
                 infinite. With none given, the constraint is `fn() <= 0`.
             name: the key in `constraints`, `metrics()` and checkpoints.
-            smoothing: "auto" for a constraint measured on samples: each row finds the memory of its
-                running estimate. A number in [0, 1) is the longest memory that a row may use.
+            smoothing: by default the constraint finds out whether it is measured on samples, and
+                then averages them. 0 says that it is exact, and "auto" that it is sampled. So does
+                a number in (0, 1), which is then the longest memory that a row may use.
             refresh: above 1, store the rows' gradients and renew one every `refresh` steps.
             jacobian: "dense" takes a backward pass for each active row, and "free" three in all.
                 "auto" chooses by the active rows' number and size, as they change.
             rows: the number of rows, where each batch reports its own by `observe(index=...)`.
-            confidence: in [0.5, 1), with smoothing: aim far enough inside the bounds for each row's
+            confidence: in [0.5, 1), for sampled rows: aim far enough inside the bounds for each
                 true value to be inside this often. It covers sampling noise, not overfitting.
         """
         settings = Settings(smoothing, refresh, jacobian, rows, confidence)
@@ -132,7 +132,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             return
         registry = run.registry
         registry.uses_scaler = run.scaler_has_asked = True
-        observed = any(state.is_sampled or state.spoiled for state in registry.rows)
+        observed = any(state.is_measured or state.spoiled for state in registry.rows)
         if observed and has_overflowed(registry.parameters()):
             registry.discard_samples()
 

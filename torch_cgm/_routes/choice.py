@@ -30,6 +30,8 @@ class Load(NamedTuple):
     room: float
     """How many such rows fit in memory."""
     is_outside: bool
+    """Whether the free route has left exact rows violated."""
+    is_sampled: bool
 
     @property
     def size(self) -> int:
@@ -48,10 +50,10 @@ def choose(last: Choice, load: Load, settings: Settings, options: Options, first
     # Three weightings cannot solve for a long chain of rows, as in collocation.
     is_small = load.active <= min(constants.STALLED_ENTRIES / load.size, load.room)
     stalled = 0
-    if is_small and not (settings.smoothing or settings.rows):
+    if is_small and not (load.is_sampled or settings.rows):
         if last.stalled >= constants.STALLED_STEPS:
             return Choice(given_route(settings), stalled=last.stalled)
-        stalled = (last.stalled + 1) * (last.route == FREE and load.is_outside)
+        stalled = (last.stalled + 1) * load.is_outside
     return _affordable(last, load, settings, first)._replace(stalled=stalled)
 
 
@@ -70,7 +72,7 @@ def _most_exact(load: Load, settings: Settings) -> str:
         return load.active <= min(most, load.room)
 
     # Sampled rows do as well with a mean gradient each, however stale, and worse with none.
-    can_store = settings.smoothing or settings.refresh > 1
+    can_store = load.is_sampled or settings.refresh > 1
     if fits(constants.DENSE_ENTRIES, 1 if can_store else constants.FEW_ROWS):
         return given_route(settings)
     return STORED if can_store and fits(constants.STORED_ENTRIES) else FREE

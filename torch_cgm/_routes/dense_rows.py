@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core import constants
 from .._core.arrays import Array, number_of, some
 from .._core.parameters import Parameters
 from .._estimate.trust import Trust
@@ -20,15 +19,11 @@ from .route import COLUMNS, Force, Route, RowModel, Solved, Table
 
 
 class DenseRows(Route):
-    def averages_gradients(self) -> bool:
-        return bool(self.settings.smoothing)
+    def averages_gradients(self, history: History) -> bool:
+        return bool(history.smoothing)
 
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
-        # A smoothed equality's ridge slows its multiplier already.
-        rough = min(usual, constants.ROUGH_FOLLOW_RATE) if self.settings.smoothing else usual
-        if rough < usual and some(is_equality := model.lower == model.upper):
-            return learns * np.where(is_equality, usual, rough)
-        return learns * rough
+    def follow_rate(self, usual: float, learns: bool) -> float:
+        return learns * usual
 
     def modelled_rows(self, history: History) -> ndarray:
         return history.multipliers.binding | history.stored_rows()
@@ -43,7 +38,7 @@ class DenseRows(Route):
 
     def with_room(self, pending: Pending, rested: int) -> Pending:
         history = pending.history
-        if not (self.averages_gradients() and (mean := history.gradients)):
+        if not (self.averages_gradients(history) and (mean := history.gradients)):
             return super().with_room(pending, rested)
         if len(mean.rows) == 1:
             return pending
@@ -121,7 +116,7 @@ class DenseRows(Route):
             "carried": zeros if model.carried is None else model.carried,
             "last_multipliers": history.multipliers.solved,
             "drift": history.drift(pace),
-            "margin": history.margin(estimate, pace),
+            "margin": estimate.margin,
             "violation": abs(history.report.excess),
         }
         whole, rows = [*map(columns.__getitem__, COLUMNS), *history.trust], history.gradients.rows
@@ -158,7 +153,7 @@ class DenseRows(Route):
             whole[:, rows] = np.array(stacked)[:, : len(rows)]
             stacked = whole
         multipliers, held, change, drift, *trust = stacked
-        if solved.needs_cut and not (self.averages_gradients() or self.settings.rows):
+        if solved.needs_cut and not (self.averages_gradients(history) or self.settings.rows):
             cut, multipliers = _next_cut(model, solved, multipliers, change)
         return history._replace(
             estimate=history.estimate.stepped(change, drift),
@@ -173,8 +168,13 @@ class DenseRows(Route):
     def change_of_rows(self, history: History, reached: ndarray) -> ndarray:
         assert history.gradients is not None
         change = np.zeros(len(history.scale))
-        change[history.gradients.rows] = reached
+        change[history.gradients.rows] = reached[: len(history.gradients.rows)]
         return change
+
+    def binding_combination(self, history: History, usable: Array) -> tuple[ndarray, Array]:
+        assert history.gradients is not None
+        weights = history.multipliers.held * (usable & history.stored_rows())
+        return weights[history.gradients.rows], weights
 
     def count_active(self, model: RowModel) -> int:
         gradients = model.history.gradients

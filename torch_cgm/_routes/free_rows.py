@@ -16,10 +16,9 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, excess, moved, number_of
+from .._core.arrays import Array, Place, excess, moved, number_of, some
 from .._core.options import Options
 from .._core.parameters import Parameters
-from .._estimate.margins import aims
 from .._estimate.trust import Trust
 from .differentiator import Traced
 from .history import History, Weightings
@@ -41,7 +40,7 @@ class FreeRows(Route):
     def place(self, params: Parameters) -> Place:
         return params.device, params.dtype
 
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> float:
+    def follow_rate(self, usual: float, learns: bool) -> float:
         if self.settings.rows:
             return constants.VISIT_FOLLOW
         return min(usual, constants.ROUGH_FOLLOW_RATE)
@@ -91,7 +90,7 @@ class FreeRows(Route):
         """The weightings share one trust."""
         history, weightings = model.history, model.history.weightings
         assert weightings is not None
-        above_lower, below_upper, violation = _rooms(history, model.lower, model.upper, pace)
+        above_lower, below_upper, violation = _rooms(history, model.lower, model.upper)
         visiting = bool(self.settings.rows) or (weightings.is_partial and not history.smoothing)
         columns = {
             "above_lower": above_lower,
@@ -136,16 +135,22 @@ class FreeRows(Route):
         )
 
     def change_of_rows(self, history: History, reached: ndarray) -> Tensor:
-        """The least change of the rows that gives each weighting its J·Δ."""
+        """The least change of the rows, each in its scale, that gives each weighting its J·Δ."""
         assert history.weightings is not None
-        weights = history.weightings.weights[:LAG]
+        scale = _inverse_square(history.weightings.scale).rsqrt_()
+        weights = history.weightings.weights[:LAG] * scale
         sizes = weights.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(weights.dtype).tiny)
         units = weights / sizes
         table = torch.cat([(units[:, None] * units).sum(2), sizes], dim=1).cpu().double().numpy()
         shares = np.linalg.lstsq(
             table[:, :-1], reached[:LAG] / table[:, -1] * table[:, :-1].any(1), 1e-4
         )[0]
-        return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0)
+        return (torch.from_numpy(shares[:, None]).to(units) * units).sum(0) * scale
+
+    def binding_combination(self, history: History, usable: Array) -> tuple[ndarray, Array]:
+        assert history.weightings is not None
+        weights = history.weightings.weights
+        return np.eye(len(weights))[ANCHOR], weights[ANCHOR]
 
     def count_active(self, model: RowModel) -> int:
         return number_of(model.active) if model.history.gradients else 0
@@ -154,8 +159,11 @@ class FreeRows(Route):
 def _newest(
     history: History, pending: Pending | None
 ) -> tuple[Gradients | None, Weightings | None]:
-    """A step may have only the samples that a rest has pooled, which bring no gradients."""
-    source = pending if pending and pending.samples.samples else history
+    """Samples that a rest has pooled bring no gradients, nor do those that mask the active rows."""
+    is_newer = (
+        pending and pending.samples.samples and (pending.gradients or not some(pending.wanted))
+    )
+    source = pending if pending and is_newer else history
     return source.gradients, source.weightings
 
 
@@ -171,15 +179,18 @@ def _carried(history: History, weightings: Weightings, carried: Tensor | None) -
 def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -> Weightings:
     history, estimate = pending.history, pending.estimate
     lower, upper = limits
-    if history.smoothing:
-        lower, upper = aims(lower, upper, history.margin(estimate, history.pace))
+    if history.confidence:
+        lower, upper = lower + estimate.margin, upper - estimate.margin
     value, multipliers = estimate.value, history.multipliers
     if history.irregular and not history.smoothing:
         # Under accumulation, the last step's mean is a better guide than this one's first sample.
         value = history.estimate.value.where(history.estimate.age == 1, value)
     violation = excess(value, lower, upper).nan_to_num_(0.0)
     change = (value - history.report.value).nan_to_num_(0.0)
-    scale = torch.maximum(constants.LENGTH_MEMORY * history.scale, change.abs())
+    if history.smoothing:
+        scale = estimate.square.sqrt()
+    else:
+        scale = torch.maximum(constants.LENGTH_MEMORY * history.scale, change.abs())
 
     # With exact values at every step, their change is J·Δ, the dual's gradient at the last λ.
     steady = not (masked or history.smoothing or history.irregular)
@@ -192,7 +203,9 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
     rate = trial_metric * (
         constants.DUAL_OVERSHOOT * history.dual_steps[turn] / (history.pace or 1.0)
     )
-    shifted = anchor + rate * change if steady else anchor
+    # A smoothed value lags while no weighting covers it, so it looks further ahead.
+    ahead = 1 + constants.STEPS_AHEAD if history.smoothing else float(steady)
+    shifted = anchor + ahead * rate * change if ahead else anchor
     reach = rate * history.kappa
     trial = excess(shifted, reach * (lower - value), reach * (upper - value)).nan_to_num_(0.0)
     rows = [anchor, trial, violation * violation_metric]
@@ -211,13 +224,13 @@ def _inverse_square(scale: Tensor) -> Tensor:
     return centred.clamp_(-_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE).mul_(-2).exp_()
 
 
-def _rooms(history: History, lower: Tensor, upper: Tensor, pace: float) -> ndarray:
+def _rooms(history: History, lower: Tensor, upper: Tensor) -> ndarray:
     """For each weighting: its room above its lower bound and below its upper one; and ‖g₊‖²."""
     assert history.weightings is not None
     weights, estimate = history.weightings.weights[:LAG], history.estimate
     violation = excess(estimate.value, lower, upper).nan_to_num_(0.0)
-    if history.smoothing:
-        lower, upper = aims(lower, upper, history.margin(estimate, pace))
+    if history.confidence:
+        lower, upper = lower + estimate.margin, upper - estimate.margin
     below, above = weights * (upper - estimate.value), weights * (lower - estimate.value)
     terms = torch.stack([-torch.minimum(below, above), torch.maximum(below, above)])
     sums = terms.masked_fill_(weights == 0, 0.0).sum(2)

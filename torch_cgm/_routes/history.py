@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._core import constants
-from .._core.arrays import Array, Place, all_moved, full, moved, place_of
+from .._core.arrays import Array, Place, all_moved, full, moved, place_of, some
+from .._estimate.detection import Baseline, Evidence
 from .._estimate.filter import Estimate
-from .._estimate.margins import confident_margin, early_margin
 from .._estimate.multipliers import Multipliers
 from .._estimate.trust import Trust
 from .._measure.samples import SampleMean
@@ -68,8 +68,8 @@ class History(NamedTuple):
     scale: Array
     """A guess at the length of each row's gradient, which only the free route makes."""
     trust: Trust
+    """It stays on the host. On the free route it has one entry, for all rows."""
     watch: Watch
-    """These two stay on the host. On the free route they have one entry, for all rows."""
     choice: Choice = Choice()
     confidence: float | None = None
     gradients: Gradients | None = None
@@ -87,7 +87,7 @@ class History(NamedTuple):
     rest: Rest | None = None
     """None if it must take part in the next QP."""
     pace: float = 1.0
-    """The last step's lr, as a share of the starting lr."""
+    """The last step's lr, as a share of the highest so far."""
     kappa: float = constants.KAPPA
     irregular: bool = True
     """Whether the last step had other than exactly one sample."""
@@ -97,6 +97,9 @@ class History(NamedTuple):
     """For how many steps running the QP could do nothing for a violated row."""
     sample_violation: float = 0.0
     """With smoothing, the worst violation in the last measurement itself."""
+    evidence: Evidence = Evidence()
+    baseline: Baseline | None = None
+    """These two serve while it is not known whether the constraint is sampled."""
 
     @classmethod
     def new(cls, shape: tuple[int, ...], smoothing: float, place: Place = None) -> History:
@@ -111,17 +114,13 @@ class History(NamedTuple):
             report=Report(estimate.value, zeros, zeros),
             scale=zeros,
             trust=Trust.initial(watched),
-            watch=Watch.new(watched),
+            watch=Watch.new(rows, place),
             choice=Choice(DENSE if place is None else FREE),
         )
 
     @property
     def place(self) -> Place:
         return place_of(self.scale)
-
-    @property
-    def elapsed(self) -> int:
-        return self.steps + self.rested
 
     @property
     def gradient_memory(self) -> float:
@@ -131,14 +130,14 @@ class History(NamedTuple):
         """The drift falls with lr. It is not taken to rise with it, which would magnify noise."""
         return self.estimate.drift * (pace / self.pace) if pace < self.pace else self.estimate.drift
 
-    def margin(self, estimate: Estimate, pace: float) -> Array:
-        """How far inside its bounds each row aims."""
-        if not self.smoothing:
-            return 0 * estimate.mass
-        early = early_margin(estimate, self.smoothing, pace, self.elapsed)
-        if self.confidence is None:
-            return early
-        return confident_margin(estimate, self.confidence, self.smoothing, self.kappa, early)
+    @property
+    def is_outside(self) -> bool:
+        """Whether the last step began with a violation that rounding cannot explain."""
+        missed = self.report.excess
+        return len(missed) > 0 and some(abs(missed) > 1e-3 * self.watch.watchdog.peak.max())
+
+    def with_rest_over(self) -> History:
+        return self._replace(rest=self.rest and self.rest._replace(length=0))
 
     def at(self, place: Place) -> History:
         """On the other route. Estimates and multipliers carry over, and gradients cannot."""
@@ -149,11 +148,12 @@ class History(NamedTuple):
             report=all_moved(self.report, place),
             scale=moved(self.scale, place),
             trust=Trust.initial(watched),
-            watch=self.watch.regrouped(watched, forgives=place is None),
+            watch=self.watch.at(place),
             gradients=None,
             cut=None,
             weightings=None,
             lag=None,
+            baseline=None,
         )
 
     def stored_rows(self) -> ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from numpy import ndarray
@@ -14,6 +15,7 @@ from .._core import constants
 from .._core.arrays import Array, Place
 from .._core.options import Options
 from .._core.parameters import Parameters
+from .._estimate.detection import Evidence
 from .._estimate.trust import Trust
 from .differentiator import Differentiator, Traced
 from .history import History
@@ -44,6 +46,8 @@ class RowModel(NamedTuple):
     """How many steps it has just sat out."""
     strayed: Array
     """What those steps have added to each row, or None if there were none."""
+    verdict: Callable[[], Evidence] | None = None
+    """What this measurement says of its being sampled. Call it once the QP is solved."""
 
 
 class Solved(NamedTuple):
@@ -62,7 +66,7 @@ class Solved(NamedTuple):
     """The length in the metric of an ordinary step."""
     trust: Trust
     has_shortfall: bool
-    follow: Array
+    follow: float
     pace: float
     needs_cut: bool
 
@@ -105,8 +109,8 @@ class Route(ABC):
         return None
 
     @abstractmethod
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
-        """The share of the way that λ̄ moves towards λ: one for all rows, or one for each."""
+    def follow_rate(self, usual: float, learns: bool) -> float:
+        """The share of the way that λ̄ moves towards λ."""
 
     @abstractmethod
     def modelled_rows(self, history: History) -> Array:
@@ -141,16 +145,20 @@ class Route(ABC):
         """What a move does to each row, from its product with each of the history's gradients."""
 
     @abstractmethod
+    def binding_combination(self, history: History, usable: Array) -> tuple[ndarray, Array]:
+        """Multipliers for the `usable` rows: one for each gradient, and the same for each row."""
+
+    @abstractmethod
     def count_active(self, model: RowModel) -> int: ...
 
     def with_room(self, pending: Pending, rested: int) -> Pending:
         """The step in hand with no gradients in its history, if it can do without them there."""
         return pending._replace(history=pending.history._replace(gradients=None, weightings=None))
 
-    def averages_gradients(self) -> bool:
+    def averages_gradients(self, history: History) -> bool:
         """Whether new gradients join the stored ones. Otherwise they replace them."""
         return False
 
-    def keeps_gradients(self) -> bool:
+    def keeps_gradients(self, history: History) -> bool:
         """Whether a later step can use them."""
-        return self.is_observed or self.averages_gradients()
+        return self.is_observed or self.averages_gradients(history)

@@ -23,12 +23,12 @@ class StoredRows(DenseRows):
         """Rows that are renewed more seldom than one a step need a secant update in between."""
         return self.settings.refresh > 1
 
-    def averages_gradients(self) -> bool:
+    def averages_gradients(self, history: History) -> bool:
         return True
 
-    def follow_rate(self, model: RowModel, usual: float, learns: bool) -> Array:
+    def follow_rate(self, usual: float, learns: bool) -> float:
         # Stored gradients are stale, so multipliers are held even where the options hold none.
-        return super().follow_rate(model, usual, True)
+        return usual
 
     def differentiate(
         self, pending: Pending, traced: Traced, limits: tuple[Array, Array], context: Context

@@ -26,11 +26,11 @@ def checked_row_state(
     options: Options,
 ) -> RowState:
     lower, upper, equals = bounds
-    approximate = settings.smoothing or settings.refresh > 1 or settings.rows
+    approximate = settings.memory or settings.refresh > 1 or settings.rows
     if options.adaptive and (approximate or settings.jacobian == "free"):
         raise ArgumentError(
-            f'Constraint {name!r} has smoothing, refresh, rows or jacobian="free", but '
-            "adaptive=True needs exact values and gradients. Drop one or the other."
+            f'Constraint {name!r} has smoothing, confidence, refresh, rows or jacobian="free", '
+            "but adaptive=True needs exact values and gradients. Drop one or the other."
         )
     if settings.rows and fn is not None:
         raise ArgumentError(

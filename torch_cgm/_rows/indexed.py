@@ -31,7 +31,15 @@ from .row_state import RowState
 
 _EXACT_COLUMNS = ("value", "mass", "age", "solved", "held", "idle", "scale")
 _SMOOTHING_COLUMNS = ("square", "innovation", "noise")
-_CONFIDENCE_COLUMNS = ("peak_noise", "correction", "error_root", "spans")
+_CONFIDENCE_COLUMNS = (
+    "peak_noise",
+    "correction",
+    "error_root",
+    "spans",
+    "margin",
+    "lowest",
+    "highest",
+)
 
 
 class IndexedState(RowState):
@@ -40,8 +48,6 @@ class IndexedState(RowState):
     def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         assert settings.rows is not None
         self.count = settings.rows
-        self._columns = _EXACT_COLUMNS + _SMOOTHING_COLUMNS * bool(settings.smoothing)
-        self._columns += _CONFIDENCE_COLUMNS * bool(settings.confidence)
         self._table: Tensor | None = None
         self._kept = torch.zeros(0, dtype=torch.long, device="cpu")
         """The ids of the rows in `history`."""
@@ -49,6 +55,11 @@ class IndexedState(RowState):
         """How many examples the last step measured."""
         super().__init__(name, fn, settings)
         self.bounds = BoundsByIndex(name, self.count)
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        columns = _EXACT_COLUMNS + _SMOOTHING_COLUMNS * bool(self.smoothing)
+        return columns + _CONFIDENCE_COLUMNS * bool(self.settings.confidence)
 
     def discard(self) -> None:
         super().discard()
@@ -209,10 +220,7 @@ class IndexedState(RowState):
 
     def _widest_margin(self, history: History) -> float:
         assert self._table is not None
-        columns = dict(zip(self._columns, self._table.T))
-        known = {name: column for name, column in columns.items() if name in Estimate._fields}
-        estimate = Estimate.unknown(self.count, place_of(self._table))._replace(**known)
-        return float(history.margin(estimate, history.pace).max())
+        return float(self._table[:, self._columns.index("margin")].max())
 
     def save(self, params: Parameters) -> dict[str, Any]:
         table = (
@@ -225,14 +233,14 @@ class IndexedState(RowState):
         }
 
     def load(self, saved: dict[str, Any], params: Parameters) -> None:
+        self._kept, self._batch = saved["kept"].to(params.device), saved["batch"]
+        super().load(saved, params)
         table = saved["table"]
         if table is not None:
             # The last columns come and go with confidence.
             table = table.to(params.device, params.dtype, copy=True)[:, : len(self._columns)]
             table = torch.nn.functional.pad(table, (0, len(self._columns) - table.shape[1]))
         self._table = table
-        self._kept, self._batch = saved["kept"].to(params.device), saved["batch"]
-        super().load(saved, params)
 
 
 def _only(history: History, rows: np.ndarray, keeps_rows: bool) -> History:

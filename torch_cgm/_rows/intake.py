@@ -16,7 +16,7 @@ from .._core.errors import ArgumentError, CGMWarning, ConstraintError
 from .._core.options import Options
 from .._core.parameters import Parameters
 from .._estimate.filter import Estimate
-from .._estimate.margins import aims, with_error
+from .._estimate.margins import with_error, with_margin
 from .._measure.samples import Given, Observation, Sample, SampleMean, check_observation
 from .._measure.spoiled import Spoiled
 from .._measure.terms import Term, new_term
@@ -35,7 +35,7 @@ class Intake(ConstraintState):
     def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         super().__init__(name)
         self.kind = "observed" if fn is None else "closure"
-        self.fn, self.settings, self.smoothing = fn, settings, settings.memory
+        self.fn, self.settings = fn, settings
         self.differentiator = Differentiator(name)
         kinds = {DENSE: DenseRows, STORED: StoredRows, FREE: FreeRows}
         self._routes = {
@@ -62,6 +62,10 @@ class Intake(ConstraintState):
         self.terms: list[Term] = []
 
     @property
+    def smoothing(self) -> float:
+        return history.smoothing if (history := self.latest) else self.settings.memory
+
+    @property
     def is_resting(self) -> bool:
         return self.pooled is not None
 
@@ -71,7 +75,7 @@ class Intake(ConstraintState):
         return self.history.rest.steps if self.history and self.history.rest else 0
 
     @property
-    def is_sampled(self) -> bool:
+    def is_measured(self) -> bool:
         """Whether it has been measured since the last step."""
         return self.is_resting or self.pending is not None
 
@@ -134,8 +138,9 @@ class Intake(ConstraintState):
         if self.trial is not None:
             self.trial = self._extended(self.trial, sample, context.params)
             return
-        if may_rest and self.history and self.history.rest and not self.pending:
-            self.pooled = SampleMean.of(sample, self.pooled or self.history.rest.samples)
+        last = self.history
+        if may_rest and last and last.rest and last.shape == sample.shape and not self.pending:
+            self.pooled = SampleMean.of(sample, self.pooled or last.rest.samples)
             return
         pending = self._with_sample(sample, context)
         traced = self._traced(pending, sample, context)
@@ -203,15 +208,20 @@ class Intake(ConstraintState):
 
     def _estimated(self, history: History, samples: SampleMean, options: Options) -> Pending:
         if history.confidence != self.settings.confidence:
-            anew = history.estimate._replace(peak_noise=0 * history.estimate.mass)
+            zeros = 0 * history.estimate.mass
+            anew = history.estimate._replace(peak_noise=zeros, margin=zeros)
             history = history._replace(confidence=self.settings.confidence, estimate=anew)
         modelled = options.learns and self.route_of(history).modelled_rows(history)
-        estimate = history.estimate.measured(samples, self.smoothing, modelled, 1 + self._rested)
+        smoothing, limits = history.smoothing, self.limits(history.shape, history.place)
+        estimate = history.estimate.measured(samples, smoothing, modelled, 1 + self._rested)
+        if smoothing and self.settings.smoothing in ("auto", None) and not self.settings.rows:
+            estimate = estimate.with_patience(*limits)
         if history.confidence:
             estimate = with_error(estimate, history.estimate, samples.weight)
+            estimate = with_margin(estimate, history.confidence, smoothing, history.kappa, limits)
         wanted = self._active(history, estimate, options)
         if self._expects_gaps(history, samples.samples > 1):
-            wanted |= estimate.within_scatter(*self.limits(history.shape, history.place))
+            wanted |= estimate.within_scatter(*limits)
         return Pending(history, samples, estimate, wanted)
 
     def _expects_gaps(self, history: History, repeated: bool) -> bool:
@@ -223,13 +233,15 @@ class Intake(ConstraintState):
             return self.pending.history, self.pending
         if self.history is not None and self.history.shape == sample.shape:
             return self.history, None
-        return History.new(sample.shape, self.smoothing, place_of(sample.values)), None
+        return History.new(sample.shape, self.settings.memory, place_of(sample.values)), None
 
     def _routed(self, pending: Pending, context: Context) -> Pending:
         history, params, width = pending.history, context.params, self.differentiator.width
         room = context.free_bytes / max(width * params.dtype.itemsize, 1)
-        is_outside = history.watch.watchdog.is_outside
-        load = Load(self._load_of(pending), width, len(pending.wanted), room, is_outside)
+        rows, is_sampled = len(pending.wanted), bool(history.smoothing)
+        can_stall = history.choice.route == FREE and not (is_sampled or self.settings.rows)
+        is_outside = can_stall and history.is_outside
+        load = Load(self._load_of(pending), width, rows, room, is_outside, is_sampled)
         first = not history.steps and pending.samples.samples == 1
         choice = choose(history.choice, load, self.settings, context.options, first)
         if choice == history.choice:
@@ -258,9 +270,9 @@ class Intake(ConstraintState):
     def _active(self, history: History, estimate: Estimate, options: Options) -> Array:
         lower, upper = self.limits(history.shape, history.place)
         if history.confidence:
-            lower, upper = aims(lower, upper, history.margin(estimate, history.pace))
+            lower, upper = lower + estimate.margin, upper - estimate.margin
         binding = history.multipliers.binding
-        active = estimate.active(options.active_set, lower, upper, self.smoothing, binding)
+        active = estimate.active(options.active_set, lower, upper, history.smoothing, binding)
         return active if self.forced is None else active | self.forced
 
     def _check(self, sample: Sample) -> None:
@@ -269,7 +281,7 @@ class Intake(ConstraintState):
         if last is None or last.shape == sample.shape:
             return
         change = f"Constraint {self.name!r} changed shape from {last.shape} to {sample.shape}"
-        if self.pending or self.trial or self.smoothing or self.settings.refresh > 1:
+        if self.is_measured or self.trial or self.settings.memory or self.settings.refresh > 1:
             raise ConstraintError(
                 f"{change}, so its rows cannot be averaged. Keep one shape, and pass mask= for "
                 "rows that a batch cannot measure. For one row an example, use rows= and index=."

@@ -5,15 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from .._core import constants
 from .._core.arrays import Array, excess, moved, without_nan
 from .._core.parameters import Parameters
-from .._core.vectors import Layout, total
 from .._measure.samples import SampleMean
-from .._qp.kernels import times
 from .._routes.history import History
 from .._routes.pending import Pending
 from .._routes.route import Route, RowModel, Solved
@@ -59,11 +56,7 @@ def level_of(history: History, params: Parameters) -> ndarray:
     """J·x. Its change gives the effect of any number of steps, with no copy of where they began."""
     if not (gradients := history.gradients):
         return np.zeros(0)
-    products = []
-    for columns, cuts in Layout(params, gradients.support).windows:
-        piece = torch.cat([params.local[i][cut].reshape(-1) for i, cut in cuts.items()])
-        products.append(times(gradients.matrix[:, columns], piece.to(params.dtype)))
-    return moved(params.ranks.sum_shards(total(products)), None)
+    return moved(params.ranks.sum_shards(gradients.times_position(params)), None)
 
 
 def woken(
@@ -89,5 +82,6 @@ def strayed(last: History | None, pending: Pending | None) -> Array:
     """What `woken` has added to each row, or None if no step was sat out."""
     if not (pending and last and last.rest and last.rest.steps):
         return None
-    awake = pending.history
+    if (awake := pending.history).shape != last.shape:
+        return None
     return without_nan(awake.estimate.value - moved(last.estimate.value, awake.place))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -14,10 +15,12 @@ from .._core.options import Options
 from .._core.parameters import Parameters
 from .._measure.terms import tally
 from .._routes.history import History, Rest
+from .._routes.pending import Pending
 from .._routes.route import Force, RowModel, Solved
 from .._warnings.complaints import Seen
-from . import resting
+from . import probing, resting
 from .intake import Intake
+from .probing import Start
 from .readings import Shown, reported
 from .saving import differences, load_history, save_history
 
@@ -75,10 +78,11 @@ class RowState(Intake):
             return None
         history, carried = self._tallied(history, params, uses_scaler)
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
-        history = self._watched(reported(history, pending, lower, upper), options)
+        history = self._watched(reported(history, pending, lower, upper), pending, options)
         active = self._active(history, history.estimate, options)
         strayed = resting.strayed(self.history, pending)
-        model = RowModel(history, route, lower, upper, active, carried, self._rested, strayed)
+        rested = 0 if strayed is None else self._rested
+        model = RowModel(history, route, lower, upper, active, carried, rested, strayed)
         return model, route.forces(history, pending, carried)
 
     def new_gradients(self) -> list[Tensor]:
@@ -91,30 +95,35 @@ class RowState(Intake):
         if pending is None:
             return model
         if in_place and self.history:
-            self.history = self.history._replace(gradients=None, weightings=None, lag=None)
-        return model._replace(history=model.route.merge(model, pending, params, in_place))
+            self.history = self.history._replace(
+                gradients=None, weightings=None, lag=None, baseline=None
+            )
+        model = model._replace(history=model.route.merge(model, pending, params, in_place))
+        return probing.tested(model, params) if model.history.baseline else model
 
-    def _watched(self, history: History, options: Options) -> History:
+    def _watched(self, history: History, pending: Pending | None, options: Options) -> History:
         is_whole, last = not self.settings.rows, self.history
         by_row = is_whole and self.route_of(history).keeps_rows
         # A closure's value is always current, so only the loop's can answer late.
         can_lag = self.fn is None and last and (last.shape, last.place) == (history.shape, None)
         seen = Seen(
             history.estimate,
+            pending and pending.samples.mean,
             history.report.excess,
             *self.limits(history.shape, history.place),
+            history.multipliers.held,
             history.smoothing,
-            history.steps,
+            history.steps + history.rested,
+            self._rested,
             history.pace,
             can_end=options.learns,
-            irregular=history.irregular,
             distance=history.trust.distance if by_row else None,
             is_whole=is_whole,
             before=(last.report.value, last.estimate) if last and can_lag else None,
         )
-        watch, complaint = history.watch.watched(seen)
-        if complaint:
-            self.warn_once(complaint.topic, f"Constraint {self.name!r} {complaint.text}.")
+        watch, complaints = history.watch.watched(seen)
+        for topic, text in complaints.items():
+            self.warn_once(topic, f"Constraint {self.name!r} {text}.")
         return history._replace(watch=watch)
 
     def may_warn_of_conflict(self, model: RowModel, options: Options) -> bool:
@@ -128,17 +137,27 @@ class RowState(Intake):
         if solved:
             return model.route.advance(model, solved)
         history, zeros = model.history, 0 * model.history.scale
-        follow = model.route.follow_rate(model, follow, options.learns)
+        follow = model.route.follow_rate(follow, options.learns)
         return history._replace(
             estimate=history.estimate.stepped(zeros, zeros),
             multipliers=history.multipliers.following(zeros, zeros, follow),
         )
 
+    def probed(
+        self, history: History, model: RowModel, solved: Solved | None, start: Start | None
+    ) -> History:
+        """Go on finding out whether it is sampled, unless that is known or has no bearing."""
+        if history.smoothing or self.settings.smoothing is not None or self.settings.rows:
+            return history
+        if not (solved and start and (gradients := history.gradients)):
+            return history._replace(baseline=None)
+        return probing.concluded(history, model, solved, partial(start, gradients.support))
+
     def ready_to_rest(
         self, history: History, model: RowModel, solved: Solved | None, params: Parameters
     ) -> History:
         """Call this after the parameters have moved."""
-        if not (self.terms and self.smoothing) or self.settings.rows:
+        if not (self.terms and history.smoothing) or self.settings.rows:
             return history
         if not (length := resting.rest_length(history, model, solved)):
             return history
@@ -147,7 +166,7 @@ class RowState(Intake):
 
     def commit(self, history: History) -> None:
         """Keep what a step made of the linearisation's history."""
-        kept = history.gradients if self.route_of(history).keeps_gradients() else None
+        kept = history.gradients if self.route_of(history).keeps_gradients(history) else None
         self.differentiator.stored_bytes = kept.matrix.nbytes if kept else 0
         self.history = history if kept else history._replace(gradients=None, weightings=None)
 
@@ -171,10 +190,10 @@ class RowState(Intake):
         return shown.summary(history.sample_violation if self.smoothing else math.nan, margin)
 
     def _widest_margin(self, history: History) -> float:
-        return float(history.margin(history.estimate, history.pace).max())
+        return float(history.estimate.margin.max())
 
     def shapes(self, params: Parameters) -> Shapes:
-        return [self.history.shape] if self.history and self.smoothing else []
+        return [self.history.shape] if self.history and self.settings.memory else []
 
     def save(self, params: Parameters) -> dict[str, Any]:
         history = self.history and save_history(self.history, params)
@@ -189,5 +208,4 @@ class RowState(Intake):
         super().load(saved, params)
         self.discard()
         self.warned = set(saved["warned"])
-        history = saved["history"]
-        self.history = history and load_history(history | {"smoothing": self.smoothing}, params)
+        self.history = saved["history"] and load_history(saved["history"], self.settings, params)

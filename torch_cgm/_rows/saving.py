@@ -10,10 +10,12 @@ from torch import Tensor
 
 from .._autodiff.gradients import Gradients
 from .._constraint.settings import Settings
+from .._core import constants
 from .._core.arrays import Place, all_moved, moved
 from .._core.distributed import gather_whole, local_part
 from .._core.parameters import Parameters, size_of
 from .._core.vectors import Layout
+from .._estimate.detection import Baseline, Evidence
 from .._estimate.filter import Estimate
 from .._estimate.multipliers import Multipliers
 from .._estimate.trust import Trust
@@ -29,9 +31,11 @@ _PER_ROW: dict[str, Any] = {"estimate": Estimate, "multipliers": Multipliers, "r
 
 
 def pack_values(history: History) -> dict[str, Any]:
-    """All but the gradients and the cut."""
+    """All but the long vectors."""
     own = history._asdict()
-    records = {name: _pack(own[name]) for name in (*_PER_ROW, "trust", "choice", "watch")}
+    records = {
+        name: _pack(own[name]) for name in (*_PER_ROW, "trust", "choice", "watch", "evidence")
+    }
     others = {name: own[name] and _pack(own[name]) for name in ("weightings", "rest")}
     return own | records | others | {"scale": _tensor(history.scale)}
 
@@ -40,6 +44,9 @@ def save_history(history: History, params: Parameters) -> dict[str, Any]:
     saved = pack_values(history)
     for name in ("gradients", "lag"):
         saved[name] = saved[name] and _save_gradients(saved[name], params)
+    if baseline := history.baseline:
+        position = _save_gradients(baseline.position, params)
+        saved["baseline"] = _pack(baseline._replace(position=position))  # type: ignore[arg-type]
     if cut := history.cut:
         gradient = _save_gradients(cut.gradient, params)
         saved["cut"] = {
@@ -50,14 +57,22 @@ def save_history(history: History, params: Parameters) -> dict[str, Any]:
     return saved
 
 
-def load_history(saved: dict[str, Any], params: Parameters) -> History:
+def load_history(saved: dict[str, Any], settings: Settings, params: Parameters) -> History:
+    # With no smoothing given, a constraint goes on as what it was told or found to be.
+    was_sampled = settings.smoothing is None and saved["smoothing"]
+    smoothing = constants.AUTO_SMOOTHING if was_sampled else settings.memory
+    if smoothing != saved["smoothing"] or settings.smoothing is not None:
+        saved = saved | {"smoothing": smoothing, "baseline": None}
+    saved = saved | {"cut" if smoothing else "rest": None}
     choice, watch = Choice(**saved["choice"]), saved["watch"]
     place: Place = (params.device, params.dtype) if choice.route == FREE else None
     fields: dict[str, Any] = saved | {"choice": choice, "scale": moved(saved["scale"], place)}
     fields |= {name: all_moved(kind(**saved[name]), place) for name, kind in _PER_ROW.items()}
     fields["trust"] = _on_host(Trust, {name: saved["trust"][name] for name in Trust._fields})
-    records = _on_host(Watchdog, watch["watchdog"]), _on_host(Lateness, watch["lateness"])
-    fields["watch"] = Watch(*records, watch["highest_pace"])
+    # Rows by index are watched as one, on the host.
+    watchdog = all_moved(Watchdog(**watch["watchdog"]), None if settings.rows else place)
+    lateness = _on_host(Lateness, watch["lateness"])
+    fields["watch"] = Watch(**watch | {"watchdog": watchdog, "lateness": lateness})
     for name in ("gradients", "lag"):
         fields[name] = saved[name] and _load_gradients(saved[name], params)
     if rest := saved["rest"]:
@@ -66,6 +81,10 @@ def load_history(saved: dict[str, Any], params: Parameters) -> History:
             level = level[fields["gradients"].rows]  # It may list rows with no gradient too.
         samples = samples and all_moved(SampleMean(**samples), place)
         fields["rest"] = _on_host(Rest, rest | {"level": level, "samples": samples})
+    fields["evidence"] = _on_host(Evidence, saved["evidence"])
+    if baseline := saved["baseline"]:
+        position = _load_gradients(baseline["position"], params)
+        fields["baseline"] = all_moved(Baseline(**baseline | {"position": position}), place)
     if cut := saved["cut"]:
         gradient = _load_gradients(cut["gradient"], params)
         fields["cut"] = Cut(moved(cut["weights"], None), gradient, cut["value"])
@@ -77,8 +96,11 @@ def load_history(saved: dict[str, Any], params: Parameters) -> History:
 
 def saved_sizes(saved: dict[str, Any] | None) -> dict[int, int]:
     """The sizes of the parameters that a saved history has gradients for, by their number."""
-    gradients = saved and (
-        saved["gradients"] or saved["lag"] or (saved["cut"] or {}).get("gradient")
+    if not saved:
+        return {}
+    cut, baseline = saved["cut"] or {}, saved["baseline"] or {}
+    gradients = (
+        saved["gradients"] or saved["lag"] or cut.get("gradient") or baseline.get("position")
     )
     return dict(zip(gradients["support"], gradients["sizes"])) if gradients else {}
 
@@ -89,7 +111,8 @@ def differences(
     # A resumed run may choose its route and its confidence anew.
     ours = {key: getattr(settings, key) for key in ("smoothing", "refresh", "rows")}
     theirs = {key: saved[key] for key in ours}
-    if "auto" in (pair := (ours["smoothing"], theirs["smoothing"])) and all(pair):
+    pair = ours["smoothing"], theirs["smoothing"]
+    if None in pair or ("auto" in pair and all(pair)):
         del ours["smoothing"]
     if shape is not None and saved["history"]:
         ours["shape"], theirs["shape"] = shape, tuple(saved["history"]["shape"])

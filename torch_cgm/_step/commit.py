@@ -5,14 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 
+import numpy as np
 import torch
 
+from .._autodiff.gradients import Gradients
 from .._base import extras
 from .._base.base import Base
-from .._core.arrays import some
+from .._core import constants
+from .._core.arrays import every, some
 from .._core.internals.tensors import add_all_
 from .._core.parameters import Field
+from .._core.vectors import Flat, Workspace
 from .._estimate.trust import Trust
 from .._routes.route import Solved
 from .._rows.row_state import RowState
@@ -78,7 +83,8 @@ def commit(
     stuck = conflicts.culprits(point, move) if move else []
     if move and touched:
         _apply(base, point, touched, move)
-        touched.work.release("step", "gradient", "pieces")
+        touched.work.release("gradient", "pieces")
+    origin = _Origin(touched.work).over if touched and point.options.learns else None
     torch.clear_autocast_cache()
 
     for state, model in point.models.items():
@@ -87,10 +93,13 @@ def commit(
         history = history._replace(
             steps=history.steps + 1,
             pace=rates.pace,
-            kappa=rates.sampled_kappa if state.smoothing else rates.kappa,
+            kappa=rates.sampled_kappa if history.smoothing else rates.kappa,
             conflicts=(history.conflicts + 1) * (state in stuck),
         )
-        state.commit(state.ready_to_rest(history, model, solved, params))
+        history = state.ready_to_rest(history, model, solved, params)
+        state.commit(state.probed(history, model, solved, origin))
+    if touched:
+        touched.work.release("step")
     for state, history in point.resting.items():
         state.history = history
     active = [model.route.count_active(model) for model in point.models.values()]
@@ -115,6 +124,26 @@ def commit(
     run.unread = lengths
 
 
+class _Origin:
+    """Where a step began. It is formed only if asked for, and then in the memory of Δ."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+
+    @cached_property
+    def _flat(self) -> Flat:
+        flat = self._work.give_up_step()
+        flat.all.neg_()
+        flat.add_(self._work.parameters)
+        return flat
+
+    def over(self, support: tuple[int, ...]) -> Gradients:
+        parts = [self._flat.all[start:stop] for start, stop in self._flat.layout.runs(support)]
+        is_whole = len(support) == len(self._flat.of)
+        row = self._flat.all if is_whole else torch.cat(parts)
+        return Gradients(np.zeros(1, dtype=int), support, row[None], np.ones(1))
+
+
 def _apply(base: Base, point: Linearisation, touched: Touched, move: Move) -> None:
     work = touched.work
     if point.sets:
@@ -130,7 +159,11 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
     if move is None or (block := point.rows.blocks.get(state)) is None:
         return None
     own, rates, learns = block.whole, point.rates, point.options.learns
-    model = point.models[state]
+    model, follow = point.models[state], rates.follow
+    # Most of a far row's λ is for the way back. Held quickly, that would carry it far inside. All
+    # rows share one rate, or the multipliers of rows that nearly repeat would cease to cancel.
+    if every(move.region.far[block.rows]):
+        follow = min(follow, constants.ROUGH_FOLLOW_RATE)
     return Solved(
         held=move.region.held[own],
         multipliers=move.update.multipliers[own],
@@ -141,7 +174,7 @@ def _solved(state: RowState, point: Linearisation, move: Move | None) -> Solved 
         ordinary=move.region.ordinary,
         trust=Trust(*(field[own] for field in move.region.trust)),
         has_shortfall=some(move.shortfall[own]),
-        follow=model.route.follow_rate(model, rates.follow, learns),
+        follow=model.route.follow_rate(follow, learns),
         pace=rates.pace,
         needs_cut=learns and not rates.momentum,
     )

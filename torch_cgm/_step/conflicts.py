@@ -60,9 +60,8 @@ def culprits(point: Linearisation, move: Move) -> list[RowState]:
     found = []
     for state, rows in stuck.items():
         model = point.models[state]
-        violated = model.history.watch.watchdog.counts(
-            model.lower, model.upper, model.history.report.excess
-        )
+        watchdog, missed = model.history.watch.watchdog, model.history.report.excess
+        violated = abs(missed) > watchdog.tolerance(model.lower, model.upper, missed)
         if violated.any() and rows[violated].all():
             found.append(state)
     return found

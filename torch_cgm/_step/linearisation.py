@@ -11,6 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core import constants
+from .._core.arrays import some
 from .._core.devices import Later
 from .._core.errors import NonFiniteError
 from .._core.options import Options
@@ -95,6 +96,7 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
     field = field | {i: field[i].to_dense() for i in indices & field.keys() if field[i].is_sparse}
     marks = _marks(run, work, held, field) if work else None
     squares, peak = measured.squares(), constants.LENGTH_MEMORY * run.progress.field_peak
+    field, squares = _with_limited_terms(field, squares, peak, resting)
     can_fail = options.is_strict or any(
         s.may_warn_of_conflict(m, options) for s, m in models.items()
     )
@@ -130,6 +132,20 @@ def _measure(
             if own:
                 held[state] = own
     return models, resting, held, field
+
+
+def _with_limited_terms(
+    field: Field, squares: list[float], peak: float, resting: dict[RowState, History]
+) -> tuple[Field, list[float]]:
+    """A resting row's force cannot be told from F, so their sum is capped, and its rest ends."""
+    longest, length = (1 + constants.FORCE_LIMIT) * peak, math.sqrt(sum(squares))
+    pushing = [s for s, h in resting.items() if length > longest and some(h.multipliers.held)]
+    if not pushing:
+        return field, squares
+    for state in pushing:
+        resting[state] = resting[state].with_rest_over()
+    share = longest / length
+    return {i: share * part for i, part in field.items()}, [share**2 * each for each in squares]
 
 
 class _Marks(NamedTuple):
@@ -168,11 +184,8 @@ def _limited(
         inside = sum([point.squares[index] for index in work.layout.indices])
         field_square = max(field_square - inside, 0.0) + without_terms[0]
     peak, length = max(math.sqrt(field_square), point.field_peak), math.sqrt(square)
-    # At a kink only the mean of many gradients balances F, and each alone is far longer.
-    is_sampled = held and all(state.smoothing for state in held)
-    limit = constants.SAMPLED_FORCE_LIMIT if is_sampled else constants.FORCE_LIMIT
     visits = [state.visit_share(point.models[state].history) for state in held]
-    longest = limit * peak / min([1.0, *visits])
+    longest = constants.FORCE_LIMIT * peak / min([1.0, *visits])
     share = longest / length if length > longest else 1.0
     return point._replace(field_peak=peak), length, share
 

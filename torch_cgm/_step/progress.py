@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._base.base import Base
-from .._core.parameters import Group, Parameters, lr_of
+from .._core.parameters import Parameters
 from .._core.vectors import Workspace
 from .._registry import Registry
 
@@ -16,8 +16,8 @@ from .._registry import Registry
 class Progress(NamedTuple):
     """Replaced as a whole when a step succeeds."""
 
-    reference_lr: float
-    """The starting lr, or the highest that a schedule has reached since."""
+    reference_lr: float = 0.0
+    """The highest lr that a step has used."""
     steps: int = 0
     kappa: float | None = None
     span: float = 0.0
@@ -35,16 +35,6 @@ class Progress(NamedTuple):
     """With `adaptive`, the longest leap to try next."""
     leaps: int = 0
     """With `adaptive`, how many leaps have raised the residual."""
-
-    @classmethod
-    def starting(cls, groups: Sequence[Group]) -> Progress:
-        return cls(max(float(group.get("initial_lr") or lr_of(group)) for group in groups))
-
-    def reference_for(self, groups: Sequence[Group], lr: float) -> float:
-        # OneCycleLR and CyclicLR ignore the lr that the optimizer was built with.
-        if self.steps == 0 and all("initial_lr" in group for group in groups):
-            return max(lr, Progress.starting(groups).reference_lr)
-        return max(lr, self.reference_lr)
 
 
 @dataclass

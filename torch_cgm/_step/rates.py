@@ -31,7 +31,7 @@ def rates_for(params: Parameters, options: Options, progress: Progress) -> Rates
         for number, lr in enumerate(lrs):
             check_number(f"lr of group {number}", lr, "[0, inf)")
     lr = max(lrs)
-    reference = progress.reference_for(params.groups, lr)
+    reference = max(lr, progress.reference_lr)
     pace = lr / reference if lr else 0.0
     if options.alpha is None:
         # A kink's error falls as lr does, so κ must fall more slowly for the violation to vanish.

@@ -100,7 +100,7 @@ class Stack(NamedTuple):
         width = self.above_lower + self.below_upper
         rooms = np.array([self.above_lower, self.below_upper])
         if some(self.margin):
-            rooms -= np.minimum(self.margin, width / 2.0)
+            rooms -= np.minimum(self.margin, width / 4.0)
         kappa = np.where(self.smoothing, rates.sampled_kappa, rates.kappa)
         if options.alpha is None and some(self.visiting):
             kappa = np.where(self.visiting, constants.VISIT_BOOST * rates.kappa, kappa)

@@ -34,6 +34,10 @@ class Region(NamedTuple):
     trust: Trust
     held: ndarray
     """What λ̄ goes on from after this step."""
+    ridge: ndarray
+    """On the unit Gram matrix. It draws λ towards λ̄."""
+    far: ndarray
+    """Whether the row needs several of the longest restoring moves to reach its bound."""
     ordinary: float = math.inf
     """The length in the metric of one ordinary step, where the base optimizer has such a length."""
 
@@ -58,7 +62,7 @@ def limit_restoring(
     lower, upper = bounds[0] - whole_drift, bounds[1] - whole_drift
     if factor == math.inf or not len(slope):
         left = lower - made, upper - made
-        return Region(left, drift, math.inf, 0 * slope, rows.trust, rows.held)
+        return Region(left, drift, math.inf, 0 * slope, rows.trust, rows.held, 0 * slope, slope < 0)
 
     divisor = slope if every(slope) else np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
@@ -77,7 +81,22 @@ def limit_restoring(
     # A far row heeds all of J·u, or the objective would pull it out as fast as it is brought back.
     unheeded = products.drift * rows.unheeded * ~far if some(rows.unheeded) else rows.unheeded
     ordinary = factor * scale.ordinary * math.sqrt(scale.stiffness) if scale.ordinary else math.inf
-    return Region((lower - made, upper - made), drift, radius, unheeded, trust, held, ordinary)
+    ridge = _inertia(rows, products, touched.held.length, scale.stiffness)
+    left, distant = (lower - made, upper - made), wanted > constants.KAPPA * allowed
+    return Region(left, drift, radius, unheeded, trust, held, ridge, distant, ordinary)
+
+
+def _inertia(rows: Stack, products: Products, force: float, stiffness: float) -> ndarray:
+    """The ridge of sampled rows. Met at every step, an equality would magnify its noise.
+
+    So would a mean gradient that is much shorter than the newest, and thus mostly noise: that of a
+    row which the weights hardly move, of one near its minimum, or of rows that cancel each other.
+    """
+    if not some(rows.smoothing):
+        return rows.smoothing
+    noisy = constants.NOISY_FORCE * stiffness * products.length(rows.held) ** 2
+    share = min(force * force / noisy, 1.0) ** 2 if noisy else 0.0
+    return constants.INERTIA * np.maximum(rows.sampled_equality, share * (rows.smoothing > 0))
 
 
 def _allowance(
@@ -119,9 +138,8 @@ def solve_within(
         if some(region.unheeded):
             lower, upper = problem.bounds
             problem = problem._replace(bounds=(lower + region.unheeded, upper + region.unheeded))
-        # Met at every step, sampled equalities would magnify their noise. The solver for rows with
-        # sets has its own ridge against rounding.
-        ridge = constants.INERTIA * rows.sampled_equality + ridge * (not problem.sets)
+        # The solver for rows with sets has its own ridge against rounding.
+        ridge = region.ridge + ridge * (not problem.sets)
         solution = solver.solve(problem, ridge)
     except SolverError:
         if strict:

@@ -1,97 +1,116 @@
-"""Keeps track of how long each row has been outside its bounds, and how far."""
+"""Averages each row's own measurements over a window, and says whether that mean is outside.
+
+It does not read the running estimate, whose errors are one way for a run to end outside.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy import ndarray
+from .._core.arrays import (
+    Array,
+    Place,
+    at_least,
+    at_most,
+    excess,
+    full,
+    namespace,
+    nonzero,
+    without_nan,
+)
 
-from .._core.arrays import every, some
-
-# A window lasts this many steps, or this many of a smoothed row's spans if that is longer.
-_WINDOW, _WINDOW_SPANS = 200, 10
-_LEVEL_MEMORY = 0.95
-MOSTLY = 0.9
-_SLOWEST_PROGRESS = 0.9
-# A violation counts from this share of its bound. A bound of zero has no size, so the largest value
-# seen stands in; an inequality can be met exactly, so it gets less of that.
-_TOLERANCE, _INEQUALITY_SHARE = 0.02, 0.05
-# A violation under this share of the largest value seen counts as met.
-_SLIGHT = 1e-3
-
-
-def window_of(smoothing: float) -> int:
-    return max(_WINDOW, round(_WINDOW_SPANS / (1 - smoothing)))
+_STANDARD_ERRORS = 1.75
+# Shares of the largest value seen. The loose one is for what can only be neared: an equality, and
+# any bound once lr has decayed.
+_TOLERANCE, _LOOSE_TOLERANCE, _WIDEST_TOLERANCE = 0.002, 0.01, 0.02
+_SHARE_OF_BOUND = 0.05
+_LEAST_GAIN, _GAIN_PER_FALL = 0.1, 0.6
 
 
 class Watchdog(NamedTuple):
-    """One entry per row."""
+    """One entry per row. The first four are sums over the current window."""
 
-    level: ndarray
-    """The running mean of the violation."""
-    start: ndarray
-    """The level when the current window began."""
-    outside: ndarray
-    """Steps of this window that began with a violation that counts."""
-    side: ndarray
-    """This window's steps above the bounds, less those below."""
-    peak: ndarray
+    samples: Array
+    offset: Array
+    """Of the measurements less a bound, which may move meanwhile."""
+    squares: Array
+    jumps: Array
+    """Of the squared changes between measurements."""
+    last: Array
+    """The latest measurement less that bound."""
+    earlier: Array
+    """The last window's mean violation, or 0 if that did not count."""
+    peak: Array
     """The largest size of the value."""
-    last: ndarray
-    """The latest violation."""
 
     @classmethod
-    def new(cls, rows: int) -> Watchdog:
-        return cls(*[np.zeros(rows)] * len(cls._fields))
+    def new(cls, rows: int, place: Place) -> Watchdog:
+        zeros = full(rows, 0.0, place)
+        return cls(zeros, zeros, zeros, zeros, zeros + float("nan"), zeros, zeros)
 
-    @property
-    def is_outside(self) -> bool:
-        """Whether the latest violation is more than rounding can explain."""
-        return some(self.last > _SLIGHT * self.peak)
-
-    def scale(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
-        """The size against which each row's violation is judged."""
-        bound = np.abs(np.where(missed > 0, upper, lower))
-        if some(equal := lower == upper):
-            # A target that happens to be near zero is no stricter than the other equalities.
-            bound = np.where(equal, bound[equal].max(), bound)
-        if every(usable := (bound > 0) & (bound < np.inf)):
-            return bound
-        return np.where(usable, bound, self.peak.max() * np.where(equal, 1.0, _INEQUALITY_SHARE))
-
-    def counts(self, lower: ndarray, upper: ndarray, missed: ndarray) -> ndarray:
-        if not some(missed):
-            return np.zeros(len(missed), dtype=bool)
-        return np.abs(missed) > _TOLERANCE * self.scale(lower, upper, missed)
-
-    def watch(
-        self,
-        steps: int,
-        window: int,
-        values: ndarray,
-        missed: ndarray,
-        counts: ndarray,
-    ) -> Watchdog:
-        """Take in where step number `steps` starts, and the rows whose violation `counts`."""
-        last = self
-        if steps % window == 0:
-            last = self._replace(start=self.level, outside=0 * self.level, side=0 * self.level)
-        size = np.abs(missed)
-        level = _LEVEL_MEMORY * last.level + (1 - _LEVEL_MEMORY) * size if steps else size
+    def measured(self, values: Array, lower: Array, upper: Array) -> Watchdog:
+        """Rows that were not measured are NaN."""
+        xp, offset = namespace(values), values - _anchor(lower, upper)
+        is_seen, known = offset == offset, without_nan(offset)
         return Watchdog(
-            level=level,
-            # A run may begin inside its bounds, so its first window is judged from its worst.
-            start=np.maximum(last.start, level) if steps < window else last.start,
-            outside=last.outside + counts,
-            side=last.side + np.sign(missed),
-            peak=np.fmax(last.peak, np.abs(values)),
-            last=size,
+            self.samples + is_seen,
+            self.offset + known,
+            self.squares + known * known,
+            self.jumps + without_nan(offset - self.last) ** 2,
+            xp.where(is_seen, offset, self.last),
+            self.earlier,
+            xp.fmax(self.peak, abs(values)),
         )
 
-    def stalled(self, window: int, lower: ndarray, upper: ndarray) -> ndarray:
-        """The rows that spent this window outside their bounds, and hardly gained."""
-        scale = self.scale(lower, upper, self.side)
+    @property
+    def scatter(self) -> Array:
+        """Of one measurement: its noise, or how far steps throw it."""
+        return (self.jumps / nonzero(2 * self.samples)) ** 0.5
+
+    def tolerance(
+        self, lower: Array, upper: Array, missed: Array, is_ending: bool = False
+    ) -> Array:
+        """The least violation that counts. A small bound can lower it, and no bound raises it."""
+        xp, peak, equal = namespace(missed), self.peak.max(), lower == upper
+        least = peak * (_TOLERANCE + (_LOOSE_TOLERANCE - _TOLERANCE) * (equal | is_ending))
+        usual = xp.minimum(xp.maximum(least, self.scatter / 2), _WIDEST_TOLERANCE * peak)
+        bound = abs(xp.where(missed > 0, upper, lower))
+        # A target that happens to be near zero is no stricter than the other equalities.
+        bound = xp.where(equal, xp.where(equal, bound, 0.0).max(), bound)
+        return xp.where(bound > 0, xp.minimum(usual, _SHARE_OF_BOUND * bound), usual)
+
+    def closed(
+        self, lower: Array, upper: Array, windows: int, fallen: float, is_ending: bool
+    ) -> tuple[Watchdog, Array]:
+        """For the next window, and the rows that were outside before too, and hardly gained.
+
+        `windows` came before this one, in which lr has `fallen` by a share.
+        """
+        xp, anchor, samples = namespace(lower), _anchor(lower, upper), nonzero(self.samples)
+        mean = self.offset / samples
+        missed = excess(mean, lower - anchor, upper - anchor)
+        tolerance = self.tolerance(lower, upper, missed, is_ending)
+        # Measurements that share their noise, as from one rollout, count as fewer.
+        variance = at_least(self.squares / samples - mean * mean, 0.0)
+        independent = at_least(samples * at_most(self.scatter**2 / nonzero(variance), 1.0), 1.0)
+        # The more rows and windows are judged, the more of them look outside by chance.
+        errors = _STANDARD_ERRORS**2 + 2 * math.log(len(mean) * max(windows, 1))
+        is_outside = abs(missed) > tolerance + (errors * variance / independent) ** 0.5
+        violation = abs(missed) * (is_outside & (self.samples > 0))
         # In logarithms, so that a row many times over its bound must close in faster.
-        before, after = (np.log1p(x / np.maximum(scale, 1e-300)) for x in (self.start, self.level))
-        return (self.outside >= MOSTLY * window) & (after > _SLOWEST_PROGRESS * before)
+        unit = at_least(tolerance / _SHARE_OF_BOUND, 1e-30)
+        # A run may begin inside its bounds, so its first gains count from its worst at most.
+        worst = (violation + (variance * samples) ** 0.5) * (violation > 0)
+        earlier = self.earlier if windows else worst
+        now, before = xp.log1p(violation / unit), xp.log1p(earlier / unit)
+        zeros = 0 * self.samples
+        # Once lr has halved, the rest of the run moves about as far as this window did.
+        needed = _LEAST_GAIN + _GAIN_PER_FALL * min(fallen, 0.5)
+        stalled = (before > 0) & (now > (1 - needed) * before)
+        return Watchdog(zeros, zeros, zeros, zeros, self.last, violation, self.peak), stalled
+
+
+def _anchor(lower: Array, upper: Array) -> Array:
+    xp = namespace(upper)
+    return xp.where(xp.isfinite(upper), upper, xp.where(xp.isfinite(lower), lower, 0.0))

@@ -1,0 +1,121 @@
+"""Causes of ruined runs. `benchmarks.population` counts such runs on whole trainings."""
+
+import numpy as np
+import pytest
+import torch
+
+from nearest_task import STYLES, Nearest, every_route, report
+from support import descend, parameter
+from torch_cgm import CGM, CGMAdam, CGMWarning, Constrained
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9, 0.999])
+@pytest.mark.parametrize("side", [1, -1], ids=["a rare cost", "a high recall"])
+def test_no_aim_lies_beyond_a_rate_of_zero_or_one(side, confidence):
+    torch.manual_seed(0)
+    optimizer, rates = CGMAdam([x := parameter([-2.0])], lr=0.05), []
+    bound = {"upper": 0.01} if side == 1 else {"lower": 0.99}
+    limit = optimizer.add_constraint(confidence=confidence, **bound)
+    for _ in range(300):
+        chance = (side * x).sigmoid()
+        limit.observe((torch.rand(32) < chance).double().mean()[None], chance)
+        descend(optimizer, lambda: -x.sum())
+        rates.append(x.sigmoid().item())
+    assert 0.003 < np.mean(rates[150:]) < (0.01 if confidence else 0.015)
+
+
+def test_a_confident_aim_stays_in_the_outer_half_of_a_band():
+    rng, optimizer = np.random.default_rng(0), CGM([x := parameter([0.0])], lr=0.01)
+    limit = optimizer.add_constraint(lower=-0.1, upper=0.1, confidence=0.999, name="gap")
+    for _ in range(60):
+        limit.observe(x + rng.normal())
+        descend(optimizer, x.sum)
+    assert optimizer.metrics()["gap/margin"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("band", "least", "most"), [(5.0, 0.14, 0.26), (0.2, 0.0, 0.11)])
+def test_the_memory_lengthens_where_the_noise_is_wider_than_the_band(band, least, most):
+    """Running means of unit noise over 20 and 100 steps err by 0.16 and 0.07, at the least."""
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(200))], lr=0.0)
+    limit = optimizer.add_constraint(lower=-band, upper=band, smoothing="auto", name="rows")
+    for noise in torch.randn(190, 200):
+        limit.observe(x + noise)
+        descend(optimizer, x.sum)
+    assert least < limit.value.std() < most
+
+
+@pytest.mark.parametrize("route", [{}, {"jacobian": "free"}, {"refresh": 2}], ids=str)
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.long
+def test_noisy_rows_that_contradict_each_other_do_not_run_away(style, route):
+    rng, sizes = np.random.default_rng(1), []
+    rows, goal = torch.eye(6)[0] * torch.tensor([[1.0], [-1.0]]), torch.ones(6)
+    optimizer = CGM([x := parameter(np.zeros(6))], lr=0.02, momentum=0.9)
+    limit = optimizer.add_constraint(upper=-0.5, **route)
+    with pytest.warns(CGMWarning, match="stayed violated|No step can satisfy"):
+        for noise in torch.tensor(rng.normal(size=(900, 2, 7))):
+            optimizer.zero_grad()
+            values = (rows + 0.03 * noise[:, 1:]) @ x + 0.1 * noise[:, 0]
+            ((x - goal).square().sum() / 2 + report(style, limit, values)).backward()
+            optimizer.step()
+            sizes.append([x.norm().item(), limit.multiplier.abs().max().item()])
+    assert (np.max(sizes, 0) < [2 * goal.norm(), 200]).all()
+
+
+def test_a_step_that_a_row_sits_out_applies_a_limited_force():
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter([0.0])], lr=0.01)
+    limit = optimizer.add_constraint(upper=0.0)
+
+    def step(slope):
+        optimizer.zero_grad()
+        before = x.item()
+        (limit.term(x.detach() + torch.randn(1), slope * x) - x.sum()).backward()
+        optimizer.step()
+        return abs(x.item() - before), optimizer.metrics()["backward_passes"]
+
+    for _ in range(100):
+        step(1.0)
+    while not step(1.0)[1]:
+        pass
+    length, passes = step(1e6)
+    assert not passes and length <= 4 * 0.01 and step(1.0)[1]
+
+
+def test_an_lr_that_no_step_used_changes_nothing():
+    def ending(built_with):
+        optimizer = Constrained(torch.optim.Adam([x := parameter([0.0])], built_with))
+        optimizer.add_constraint(lambda: x * 1, lower=0.1)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: 2**-6 / built_with)
+        for _ in range(20):
+            descend(optimizer, x.sum)
+            schedule.step()
+        return x.item()
+
+    assert ending(1.0) == ending(2**-6) == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.long
+def test_the_scales_of_many_sampled_rows_do_not_matter():
+    def worst_violation(spread):
+        rng = np.random.default_rng(2)
+        rows, scales = torch.tensor(rng.normal(size=(200, 60))), spread ** rng.uniform(-1, 1, 200)
+        optimizer = CGMAdam([x := parameter(np.zeros(60))], lr=0.03)
+        limit = optimizer.add_constraint(upper=2 * scales)
+        for step, noise in enumerate(torch.tensor(rng.normal(size=(500, 200)))):
+            optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / 500)
+            limit.observe(torch.tensor(scales) * (rows @ x + noise))
+            descend(optimizer, lambda: (x - 1).square().sum())
+        return (rows @ x).max().item() - 2
+
+    assert max(worst_violation(1), worst_violation(100)) < 0.5
+
+
+@every_route
+def test_a_batch_that_masks_every_row_keeps_their_multipliers(jacobian):
+    run = Nearest(noise=0.01, style="observe", jacobian=jacobian).train(100, decay=False)
+    run.optimizer.zero_grad()
+    run.loss(mask=False).backward()
+    run.optimizer.step()
+    np.testing.assert_allclose(run.limit.multiplier, run.multipliers, rtol=0.3)

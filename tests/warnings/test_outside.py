@@ -1,0 +1,77 @@
+"""A run that ends outside has been told so, however its bound is written."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+from nearest_task import STYLES, report
+from support import descend, parameter
+from torch_cgm import CGM, CGMAdam, CGMWarning
+
+DECAYS = {
+    "linear": lambda optimizer, steps: lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps),
+    "to a tenth": lambda optimizer, steps: lr_scheduler.CosineAnnealingLR(optimizer, steps, 1e-4),
+    "in stairs": lambda optimizer, steps: lr_scheduler.StepLR(optimizer, steps // 3, 0.2),
+}
+
+
+@pytest.mark.parametrize("steps", [150, 430])
+@pytest.mark.parametrize("decay", DECAYS)
+@pytest.mark.parametrize("start", [1.1, 3.0], ids=["near", "out of reach"])
+def test_a_decay_that_ends_before_the_bound_is_reached(start, decay, steps):
+    optimizer = CGMAdam([x := parameter([start / 1.05])], lr=1e-3)
+    optimizer.add_constraint(lambda: x * 1, upper=1.0)
+    schedule = DECAYS[decay](optimizer, steps)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CGMWarning)
+        for _ in range(steps):
+            descend(optimizer, lambda: -x.sum())
+            schedule.step()
+    assert len(caught) == (x.item() > 1.01) == (start > 2)
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize("noise", [0.0, 0.005])
+@pytest.mark.parametrize(("offset", "sign"), [(0.0, 1), (1.0, -1), (-0.01, 1)], ids=str)
+def test_a_miss_rate_a_recall_and_a_difference_are_judged_alike(offset, sign, noise, style):
+    """The misses cannot fall below 0.03, and must be at most 0.01."""
+    rng, optimizer = np.random.default_rng(0), CGMAdam([x := parameter([0.5])], lr=0.02)
+    limit = optimizer.add_constraint(**{"upper" if sign > 0 else "lower": offset + sign * 0.01})
+    with pytest.warns(CGMWarning, match="stayed violated|No step can"):
+        for _ in range(650):
+            optimizer.zero_grad()
+            value = offset + sign * (0.03 + x.square() + noise * rng.normal())
+            (x.square().sum() + report(style, limit, value)).backward()
+            optimizer.step()
+
+
+@pytest.mark.parametrize("jacobian", ["dense", "free"])
+def test_a_small_row_is_judged_beside_a_large_one(jacobian):
+    optimizer = CGM([x := parameter([0.0, 100.0])], lr=0.01)
+    limit = optimizer.add_constraint(upper=[0.1, 1000.0], jacobian=jacobian, smoothing="auto")
+    with pytest.warns(CGMWarning, match=r"\(rows 0\)|No step can"):
+        for _ in range(200):
+            limit.observe(torch.tensor([0.5, 100.0]), x)
+            descend(optimizer, x.sum)
+
+
+def test_a_shuffled_batch_that_is_told_to_average_is_reported():
+    torch.manual_seed(0)
+    optimizer = CGM([x := torch.ones(3, requires_grad=True)], lr=1e-3)
+    limit = optimizer.add_constraint(lower=-1.5, upper=1.5, smoothing="auto")
+    with pytest.warns(CGMWarning, match="shuffled batch"):
+        for inputs in torch.randn(200, 50, 3):
+            limit.observe(inputs @ x)
+            descend(optimizer, lambda: (x - 1).square().sum())
+
+
+def test_a_band_far_narrower_than_its_noise_is_reported():
+    rng, optimizer = np.random.default_rng(0), CGM([x := parameter([0.0])], lr=0.01)
+    limit = optimizer.add_constraint(lower=-0.01, upper=0.01)
+    with pytest.warns(CGMWarning, match="too noisy for its band"):
+        for _ in range(200):
+            limit.observe(x + rng.normal())
+            descend(optimizer, x.sum)
