@@ -17,6 +17,7 @@ from ._constraint.settings import Settings, checked_settings
 from ._constraint.state import ConstraintState
 from ._core.errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
 from ._core.internals import fsdp
+from ._core.internals.nodes import is_recomputing
 from ._core.options import Options
 from ._core.parameters import Parameters
 from ._measure.samples import Given, Sample, check_observation, read_samples
@@ -36,6 +37,8 @@ class Registry:
         self.removed: WeakKeyDictionary[Constraint, ConstraintState] = WeakKeyDictionary()
         """Handles that the user still holds. A pickle must bring them back too."""
         self.uses_scaler = False
+        self.loss_scale = 1.0
+        """What a GradScaler has multiplied this step's loss by, and has taken out of `.grad`."""
         self._home: object = None
 
     def parameters(self) -> Parameters:
@@ -80,6 +83,7 @@ class Registry:
                 f"Constraint {name!r} must be a callable, a Box or a Simplex, not a "
                 f"{type(fn).__name__}. Wrap an expression as `lambda: ...`."
             )
+        state.bounds.declare()
         return self.attach(state)
 
     def attach(self, state: ConstraintState, handle: Constraint | None = None) -> Constraint:
@@ -97,18 +101,23 @@ class Registry:
 
     def observe(self, state: ConstraintState, given: Given) -> None:
         state = self._observable(state)
-        if not given.is_evaluation():
+        if not (given.is_evaluation() or is_recomputing()):
             self._take(state, given, self._context(state, self.parameters()))
 
     def term(self, state: ConstraintState, given: Given) -> Tensor:
         state = self._observable(state)
         if not torch.is_grad_enabled():
             return plain_zero(given.output)
-        params = self.parameters()
-        context = self._context(state, params)._replace(sign=self._sign(state, params))
-        if (sample := self._take(state, given, context)) is None or state.trial:
+        if is_recomputing():
             return plain_zero(given.output).requires_grad_()
-        return state.term(sample, context)
+        params, earlier = self.parameters(), state.spoiled
+        context = self._context(state, params)._replace(sign=self._sign(state, params))
+        if (sample := self._take(state, given, context)) is not None and not state.trial:
+            return state.term(sample, context)
+        zero = plain_zero(given.output).requires_grad_()
+        if state.spoiled and state.spoiled is not earlier:
+            zero.register_hook(state.spoiled.note_backward)
+        return zero
 
     def _observable(self, state: ConstraintState) -> RowState:
         if not isinstance(state, RowState) or state.fn is not None:
@@ -136,9 +145,7 @@ class Registry:
                 state.take(sample, context, bool(context.sign) and not self._is_qp_due())
         except NonFiniteError as error:
             # The step raises it, unless GradScaler skips that step for the same overflow.
-            earlier, state.spoiled = state.spoiled, Spoiled(error, params)
-            if earlier and not earlier.was_skipped:
-                state.spoiled.was_skipped = False
+            state.spoiled = Spoiled(error, params, bool(state.spoiled and state.spoiled.is_in_grad))
             return None
         return sample
 
@@ -146,9 +153,6 @@ class Registry:
         """The sign with which a term can carry the force, or 0 where the step must add it."""
         history, options = state.history, self.options
         if options.method != "gradient" or not options.learns:
-            return 0.0
-        # A scaler's factor cannot be told from the loop's, which may add terms or average them.
-        if self.uses_scaler and history and history.irregular:
             return 0.0
         maximize = [bool(group.get("maximize")) for group in params.groups]
         if len(set(maximize)) > 1 and history and history.gradients:
@@ -180,8 +184,16 @@ class Registry:
             state.take(sample, self._context(state, params))
 
     def discard_samples(self) -> None:
+        self.loss_scale = 1.0
         for state in self.rows:
             state.discard()
+
+    def check_parameters(self, params: Parameters) -> None:
+        """Some ways to shard put flat pieces where the constraints expect whole parameters."""
+        if self.states:
+            fsdp.refuse_if_flattened(params.tensors[0])
+        for state in self.sets:
+            state.check_parameters(params)
 
     def watch_bounds(self, params: Parameters) -> None:
         for state in self.states.values():
@@ -192,33 +204,19 @@ class Registry:
                 state.watch_bounds()
 
     def note_zero_grad(self) -> None:
-        """A NaN lapses once a later batch has replaced its own, for which no step came."""
         for state in self.rows:
             for term in state.terms:
                 term.erase()
             if state.spoiled:
-                state.spoiled.zeroings += 1
-                if state.spoiled.zeroings > 1 and state.is_measured:
-                    state.spoiled = None
+                state.spoiled.note_zero_grad(self.parameters())
 
-    def forgiving_skips(self, evaluate: Callable[[], Any]) -> Any:
-        """The loss of a step's closure. Batches that got no backward pass then raise no error.
-
-        Lightning skips a batch whose loss is None. Under accumulation, all but a step's last batch
-        come before the closure.
-        """
-        earlier = {state: (state.spoiled, len(state.terms)) for state in self.rows}
-        loss = evaluate()
-        for state, (spoiled, terms) in earlier.items():
-            if loss is None:
-                spoiled, terms = state.spoiled, len(state.terms)
-                if spoiled:
-                    spoiled.end_batch(self.parameters())
-            if spoiled and spoiled is state.spoiled and spoiled.was_skipped:
-                state.spoiled = None
-            if terms and any(term.factors for term in state.terms):
-                state.terms[:terms] = [term for term in state.terms[:terms] if term.factors]
-        return loss
+    def raise_if_spoiled(self, params: Parameters) -> None:
+        """A NaN lapses if its batch was dropped, and another batch has measured the constraint."""
+        for state in self.rows:
+            if spoiled := state.spoiled:
+                spoiled.end_batch(params)
+                if spoiled.is_in_grad or not state.is_measured:
+                    raise spoiled.error
 
     def _context(self, asking: RowState, params: Parameters) -> Context:
         used = sum(state.differentiator.stored_bytes for state in self.rows if state is not asking)

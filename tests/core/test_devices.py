@@ -1,6 +1,8 @@
 """What accelerators need, checked on a stand-in for one."""
 
 import copy
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -245,3 +247,60 @@ def test_a_cut_that_repeats_its_row_in_float32_still_gives_the_solution():
         x.grad = x.detach() - goal
         optimizer.step()
     assert_close(x, 100 * goal / goal.norm(), 1e-4)
+
+
+@pytest.mark.parametrize("size", [100, 40_000])
+def test_no_product_is_told_to_ignore_memory_that_may_hold_a_nan(size):
+    class Strict(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            assert (kwargs or {}).get("beta") != 0, function
+            return function(*args, **(kwargs or {}))
+
+    optimizer = CGM([x := torch.zeros(2, size, requires_grad=True)], lr=0.1)
+    optimizer.add_constraint(lambda: x.mean(1), lower=0.01)
+    x.grad = torch.ones_like(x)
+    with Strict():
+        optimizer.step()
+    assert_close(x.mean(1), [0.003, 0.003], 1e-6)
+
+
+def test_a_vector_too_long_for_one_dot_product(monkeypatch):
+    def stationarity():
+        _, optimizer, step = linear_run("cpu", 2, 20)
+        step(), step()
+        return optimizer.metrics()["stationarity"]
+
+    whole = stationarity()
+    monkeypatch.setattr("torch_cgm._core.devices._LONGEST_DOT", 7)
+    assert stationarity() == pytest.approx(whole, rel=1e-4)
+
+
+def test_step_counts_on_the_device_are_read_together(monkeypatch):
+    adam = sys.modules["torch.optim.adam"]
+    monkeypatch.setattr(adam, "_get_capturable_supported_devices", lambda *_, **__: ["meta"])
+    with StandIn() as device:
+        params = [torch.zeros(2, device=DEVICE).requires_grad_() for _ in range(30)]
+        optimizer = Constrained(torch.optim.Adam(params, capturable=True, foreach=False))
+        optimizer.add_constraint(lambda: torch.cat(params).sum(), lower=1.0)
+        for _ in range(3):
+            device.reads = 0
+            torch.cat(params).sum().backward()
+            optimizer.step()
+        assert 0 < device.reads <= 4
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="It is new in torch 2.9.")
+def test_the_common_precision_setting_still_takes_effect_after_a_step():
+    script = """
+import torch, torch_cgm
+torch.backends.fp32_precision = "tf32"
+optimizer = torch_cgm.CGM([x := torch.zeros(3, requires_grad=True)])
+optimizer.add_constraint(lambda: x * 1, lower=1.0)
+x.sum().backward()
+optimizer.step()
+assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+torch.backends.fp32_precision = "ieee"
+assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+"""
+    # In a process of its own, because torch cannot go back to its older kind of setting.
+    subprocess.run([sys.executable, "-c", script], check=True)

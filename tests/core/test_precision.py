@@ -177,9 +177,12 @@ def test_a_skipped_observation_is_dropped_though_none_follows():
 
 def test_a_nan_that_the_scaler_does_not_see_still_raises():
     run = Run.exact(network(SINGLE), "observe")
-    run.handle.observe(run.model(batches(1, SINGLE)[0][0]).mean(0)[:2] * torch.nan)
+    scaler, (pair,) = torch.amp.GradScaler("cpu"), batches(1, SINGLE)
+    loss = run.loss(*pair)
+    run.handle.observe(run.model(pair[0]).mean(0)[:2] * torch.nan)
+    scaler.scale(loss).backward()
     with pytest.raises(NonFiniteError):
-        train_scaled(run, batches(1, SINGLE))
+        scaler.step(run.optimizer)
 
 
 def test_inspecting_the_optimizer_is_not_taken_for_a_skipped_step():

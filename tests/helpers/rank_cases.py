@@ -421,6 +421,20 @@ def the_first_fsdp_is_refused():
         Run.exact(model, "observe").train(halves(batches(1)))
 
 
+@case()
+def so_are_its_original_parameters():
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    model = FullyShardedDataParallel(network(), device_id=torch.device("cpu"), use_orig_params=True)
+    optimizer = CGMAdam(model.parameters())
+    with pytest.raises(CGMError, match="fully_shard"):
+        Simplex(model.module[0].weight, dim=-1)
+    optimizer.add_constraint(lambda: model.module[0].weight.square().sum(), upper=1.0)
+    model(batch(0)[0]).sum().backward()
+    with pytest.raises(CGMError, match="fully_shard"):
+        optimizer.step()
+
+
 @case(WRAPPERS)
 def a_scaler_skips_on_both_ranks(wrapper):
     run = Run.exact(WRAPPERS[wrapper](network(torch.float32)), "observe")
@@ -678,6 +692,22 @@ def lightning_ddp(mode):
     assert_same_weights(module, reference_run(network(), batches(3)))
 
 
+@case(MODES)
+def lightning_fsdp(mode):
+    from lightning.pytorch.strategies import ModelParallelStrategy
+
+    from tests.integrations.test_lightning import Regression, fit
+
+    class Sharded(Regression):
+        def configure_model(self):
+            shard(self.model)
+
+    module, strategy = Sharded(mode), ModelParallelStrategy(2, 1)
+    fit(module, halves(batches(3)), devices=2, strategy=strategy, use_distributed_sampler=False)
+    assert all(hasattr(param, "placements") for param in module.parameters())
+    assert_same_weights(module, reference_run(network(), batches(3)))
+
+
 @case()
 def accelerate_ddp():
     from accelerate import Accelerator
@@ -688,6 +718,27 @@ def accelerate_ddp():
     parts = [part for x, y in halves(batches(3)) for part in zip(x.chunk(2), y.chunk(2))]
     run = train(accelerator, prepare(accelerator, Run.exact(network(), "observe")), parts)
     assert isinstance(run.model, DDP)
+    assert_same_weights(run.model, reference_run(network(), batches(3)))
+
+
+@case()
+def accelerate_fsdp():
+    from accelerate import Accelerator, DistributedType, FullyShardedDataParallelPlugin
+    from accelerate.state import AcceleratorState
+
+    from tests.integrations.test_accelerate import prepare, train
+
+    # Accelerate chooses FSDP only on an accelerator, so here it is chosen for it.
+    accelerator = Accelerator(cpu=True)
+    accelerator.state.distributed_type = DistributedType.FSDP
+    accelerator.state.fsdp_plugin = FullyShardedDataParallelPlugin(fsdp_version=2)
+    try:
+        run = Run.exact(network(), "observe")
+        run.optimizer.add_constraint(Box(run.model[0].weight, -99.0, 99.0))
+        train(accelerator, prepare(accelerator, run), halves(batches(3)))
+    finally:
+        AcceleratorState._reset_state(reset_partial_state=True)
+    assert all(hasattr(param, "placements") for param in run.model.parameters())
     assert_same_weights(run.model, reference_run(network(), batches(3)))
 
 

@@ -87,6 +87,7 @@ def test_a_mean_that_is_renewed_row_by_row_gives_the_steps_of_one_renewed_at_onc
     def train():
         optimizer = CGMAdam((model := network()).parameters(), lr=0.02)
         limit = optimizer.add_constraint(upper=-0.5, smoothing=0.8, jacobian="dense")
+        binding = []
         for step, (inputs, targets) in enumerate(batches(40)):
             optimizer.zero_grad()
             # What uneven terms fall short by is made up from the mean, which changes the step.
@@ -96,9 +97,13 @@ def test_a_mean_that_is_renewed_row_by_row_gives_the_steps_of_one_renewed_at_onc
                 zero = report(style, limit, outputs.mean(0))
                 (loss_of(outputs, targets[part]) + zero).backward()
             optimizer.step()
-        assert (limit.multiplier > 0).sum() > 1
+            binding.append((limit.multiplier > 0).sum() > 1)
+        assert sum(binding) > 10
         return model
 
+    if style == "term":
+        # This ridge compares the mean with the newest gradients, which are then never whole.
+        monkeypatch.setattr(constants, "NOISY_FORCE", torch.inf)
     at_once = train()
     monkeypatch.setattr(constants, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(differentiator, "_GROUP_ENTRIES", 1)

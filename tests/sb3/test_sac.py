@@ -9,6 +9,7 @@ import pytest
 import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from agents import Throttle, all_weights, logged, small
 from torch_cgm import CGMError
@@ -99,3 +100,47 @@ def test_it_aims_inside_by_the_swings_that_episodes_share(limit, confidence, aim
     env = CostFromFunction(Throttle(), lambda *_: next(costs))
     model = small(ConstrainedSAC, env, limit, confidence=confidence, train_freq=80).learn(640)
     assert model.actor.optimizer.constraints["cost"].upper == pytest.approx(aim, abs=1e-4)
+
+
+def test_the_target_critic_takes_batch_norms_statistics():
+    class Normalising(FlattenExtractor):
+        def __init__(self, space):
+            super().__init__(space)
+            self.flatten = torch.nn.BatchNorm1d(2)
+
+    options = {"policy_kwargs": {"features_extractor_class": Normalising}}
+    saved = small(ConstrainedSAC, Throttle(), 5.0, **options).learn(40).get_parameters()
+    critic, key = saved["actor.optimizer"]["cost_critic"], "features.flatten.running_mean"
+    assert critic["weights"][key].any() and torch.equal(
+        critic["target"][key], critic["weights"][key]
+    )
+
+
+def test_costs_are_measured_anew_after_the_buffer_is_reset():
+    env = CostFromFunction(Throttle(), lambda *_: 1.0)
+    model = small(ConstrainedSAC, env, 20.0).learn(60)
+    model.replay_buffer.reset()
+    model.learn(12, log_interval=None, reset_num_timesteps=False)
+    assert model.logger.name_to_value["constraint/cost"] == pytest.approx(10)
+
+
+def test_a_cost_that_has_ceased_leaves_the_critic_finite():
+    class OneStep(Throttle):
+        def step(self, action):
+            return self.view, 0.0, True, False, {}
+
+    steps = itertools.count()
+    env = CostFromFunction(OneStep(), lambda *_: float(next(steps) == 18))
+    model = small(ConstrainedSAC, env, 0.1, buffer_size=30, train_freq=1).learn(150)
+    assert all_weights(model).abs().max() < 100 and model.cost_critic.scale > 1e-3
+
+
+def test_the_aim_allows_for_the_scatter_of_episodes_lengths():
+    class Uneven(Throttle):
+        def reset(self, **options):
+            self.length = 15 - self.length
+            return super().reset(**options)
+
+    model = small(ConstrainedSAC, CostFromFunction(Uneven(), lambda *_: 1.0), 20.0).learn(62)
+    # Eight lengths of 5 and 10 have a standard error of 2.5 / √8, and the quantile is 1.28.
+    assert model.actor.optimizer.constraints["cost"].upper == pytest.approx(20 - 1.13, abs=0.1)

@@ -22,7 +22,7 @@ from support import (
     step_along,
     within,
 )
-from torch_cgm import CGM, Box, CGMAdam, CGMWarning, Simplex
+from torch_cgm import CGM, Box, CGMAdam, CGMWarning, ConstraintError, Simplex
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-6}
 SHAPES = [(2, 3), (2, 3, 2), (3,)]
@@ -277,3 +277,13 @@ def test_a_large_policy_table_with_one_row():
     force = cap.multiplier * cost / 10_000 + simplex.sum_multiplier[:, None]
     assert_close(policy, (0.01 - 0.2 * (field + force)).clamp(min=0), 1e-6)
     assert cap.multiplier > 0 and (policy == 0).float().mean() > 0.3
+
+
+def test_a_set_refuses_parameters_that_a_trainer_has_flattened():
+    boxed, free = parameter([0.0, 0.0]), parameter([0.0])
+    optimizer = CGM([boxed, free], lr=0.1)
+    optimizer.add_constraint(Box(boxed, -0.1, 0.1))
+    optimizer.param_groups[0]["params"] = [flat := parameter([0.0, 0.0, 5.0])]
+    with pytest.raises(ConstraintError, match="'box_0'.*ZeRO"):
+        step_along(optimizer, [flat], [1.0, 1.0, 1.0])
+    assert flat.tolist() == [0, 0, 5]

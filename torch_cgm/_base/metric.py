@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.devices import Later
+from .._core.devices import Later, dot
 from .._core.internals.tensors import add_all_, local, multiply_all_
 from .._core.parameters import size_of
 from .._core.vectors import Flat, Piecewise, Workspace, total
@@ -46,9 +46,14 @@ def of_diagonal(
     least_root: float,
 ) -> Metric:
     params, indices, diagonals = work.params, work.layout.indices, {}
+    counts = {i: states.get(params.tensors[i], {}).get("step") for i in indices}
+    # A fused or capturable optimizer keeps these on the device, so they are read together.
+    away = {i: Later(n) for i, n in counts.items() if isinstance(n, Tensor) and not n.is_cpu}
     for index in filter(params.can_move, indices):
         param, number = params.tensors[index], params.group_of[index]
         state = states.get(param, {})
+        if index in away:
+            state = state | {"step": away[index].numbers()}
         if param.is_complex():
             state = {name: local(v) if isinstance(v, Tensor) else v for name, v in state.items()}
         diagonals[index] = read(param, state, params.groups[number], lrs[number])
@@ -75,7 +80,7 @@ def of_diagonal(
         per_eps += count * diagonal.size * diagonal.eps
 
     step, root_sum = work.step.all, total(roots_in(piece).sum() for piece in work.pieces)
-    sums = params.ranks.sum_shards(torch.stack([root_sum, step.dot(step)]))
+    sums = params.ranks.sum_shards(torch.stack([root_sum, dot(step, step)]))
     least, later = torch.finfo(step.dtype).tiny ** 0.5, Later(sums)
     typical: Any = (
         max(later.numbers()[0] / max(entries, 1), least)
@@ -127,7 +132,7 @@ def of_sgd(lrs: Sequence[float], work: Workspace) -> Metric:
         for index, view in piece.of.items():
             view.fill_(gains[index])
 
-    square = Later(params.ranks.sum_shards(work.step.all.dot(work.step.all)))
+    square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
     stiffness = 1 / largest if largest else 0.0
     return Metric(
         Piecewise(work.pieces, write),

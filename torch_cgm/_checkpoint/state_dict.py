@@ -18,6 +18,7 @@ from .migration import FORMAT_VERSION, upgrade
 
 StateDict = dict[str, Any]
 KEY = "cgm_state"
+_PIECE = 2**28
 _WHOLE_MOMENTS = ("exp_avg", "momentum_buffer", "square_avg", "sum", "variance")
 # The rest describe the machine, not the run.
 _SAVED_OPTIONS = (
@@ -49,9 +50,10 @@ def own_state(run: Run) -> dict[str, Any]:
 def with_own_state(state_dict: StateDict, run: Run) -> StateDict:
     # torch.distributed.checkpoint keeps only "state" and "param_groups", and fills in a layout
     # taken from an optimizer that has seen no batch. It stores a tuple as one object, but its
-    # full_state_dict option looks inside, so the part whose layout varies is a single tensor.
+    # full_state_dict option looks inside, and wants all tensors on one device. So the rest is text.
     own = own_state(run)
-    own["run"] = _to_bytes(own["run"]).to(run.registry.parameters().device)
+    own["run"] = _to_text(own["run"])
+    own["device"] = torch.zeros(1, device=run.registry.parameters().device)  # It wants one, too.
     state_dict["param_groups"][0][KEY] = (own,)
     return state_dict
 
@@ -68,11 +70,13 @@ def read_own_state(state_dict: StateDict, run: Run) -> dict[str, Any] | None:
         )
     if not (packed := saved[0].get(KEY)):
         return None
-    own = upgrade(packed[0], _from_bytes)
+    own = upgrade(packed[0], _from_text)
     checked_states(state_dict, registry.parameters(), exact=False)
     _check_constraints(own["run"]["constraints"], registry)
     if own["options"]["adaptive"] and "nesterov" not in saved[0]:
         raise CheckpointError("The checkpoint has adaptive=True, which is for CGM only.")
+    for name, state in registry.states.items():
+        state.bounds.warn_if_in_doubt(own["run"]["constraints"][name])
     return own
 
 
@@ -119,14 +123,20 @@ def checked_states(
     return states
 
 
-def _to_bytes(value: dict[str, Any]) -> Tensor:
+def _to_text(value: dict[str, Any]) -> list[str]:
+    """In pieces that `torch.save` can hold. Unlike a tensor, no loader moves text to a device."""
     buffer = io.BytesIO()
     torch.save(value, buffer)
-    return torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()
+    data = buffer.getbuffer()
+    return [str(data[at : at + _PIECE], "latin-1") for at in range(0, len(data), _PIECE)]
 
 
-def _from_bytes(data: Tensor) -> dict[str, Any]:
-    return torch.load(io.BytesIO(data.cpu().numpy().data), map_location="cpu", weights_only=True)
+def _from_text(saved: list[str] | Tensor) -> dict[str, Any]:
+    if isinstance(saved, Tensor):  # Before format 4.
+        data = saved.cpu().numpy().tobytes()
+    else:
+        data = b"".join(piece.encode("latin-1") for piece in saved)
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
 def _check_constraints(theirs: dict[str, Any], registry: Registry) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .._core.arrays import broadcasts_to
 from .._core.devices import Later
-from .._core.errors import ArgumentError, ArgumentTypeError
+from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning
 
 Bound: TypeAlias = float | Tensor | np.ndarray | Sequence[float] | None
 Shapes: TypeAlias = Sequence[tuple[int, ...]]
@@ -26,6 +27,8 @@ class Bounds:
         self.name = name
         self.lower: Bound = None
         self.upper: Bound = None
+        self._declared: list[int] | None = None
+        """A digest of the bounds that `add_constraint` was given. A pickle brings its own."""
         self._revision = 0
         self._digest: tuple[object, int] = None, 0
         self._copies: dict[str, Any] = {}
@@ -75,19 +78,47 @@ class Bounds:
         """Both as float64 tensors on the host, which broadcast to each of the shapes."""
         return self._check(self.lower, self.upper, shapes)
 
+    def declare(self) -> None:
+        self._declared = [_fingerprint(side) for side in self._sides(self.lower, self.upper)]
+
+    def _sides(self, lower: Bound, upper: Bound) -> tuple[Tensor, Tensor]:
+        return self._as_tensor(lower, -math.inf), self._as_tensor(upper, math.inf)
+
     def save(self) -> dict[str, Any]:
         lower = _storable(self.lower)
-        return {
-            "lower": lower,
-            "upper": lower if self.upper is self.lower else _storable(self.upper),
-        }
+        upper = lower if self.upper is self.lower else _storable(self.upper)
+        return {"lower": lower, "upper": upper, "declared": self._declared}
+
+    def _differing(self, saved: dict[str, Any]) -> list[str]:
+        ours, theirs = (
+            self._sides(self.lower, self.upper),
+            self._sides(saved["lower"], saved["upper"]),
+        )
+        return [
+            side for side, *pair in zip(("lower", "upper"), ours, theirs) if not torch.equal(*pair)
+        ]
+
+    def warn_if_in_doubt(self, saved: dict[str, Any]) -> None:
+        """Earlier formats do not say whether a bound was annealed, or the program has changed."""
+        if saved.get("declared") is None and self._differing(saved):
+            warnings.warn(
+                f"The checkpoint's bounds replace those of constraint {self.name!r}: it goes on "
+                f"with lower={saved['lower']} and upper={saved['upper']}. If you meant the new "
+                "ones, assign them after loading.",
+                CGMWarning,
+                stacklevel=2,
+            )
 
     def load(self, saved: dict[str, Any]) -> None:
-        for side, missing in (("lower", -math.inf), ("upper", math.inf)):
-            # An unchanged bound stays the user's own object, which they may update in place.
-            ours, theirs = (self._as_tensor(b, missing) for b in (getattr(self, side), saved[side]))
-            if not torch.equal(ours, theirs):
-                setattr(self, side, _storable(saved[side]))
+        """The saved bounds may have been annealed, so they win unless the program's are new."""
+        theirs = saved.get("declared")
+        self._declared = self._declared or theirs
+        if theirs in (None, self._declared):
+            for side in self._differing(saved):
+                if not _overwrite(getattr(self, side), saved[side]):
+                    setattr(self, side, _storable(saved[side]))
+            if saved["lower"] is saved["upper"]:
+                self.upper = self.lower
         self._replaced()
 
     def _as_tensor(self, bound: Bound, missing: float) -> Tensor:
@@ -109,7 +140,7 @@ class Bounds:
         return torch.from_numpy(array.astype(float))
 
     def _check(self, lower: Bound, upper: Bound, shapes: Shapes) -> tuple[Tensor, Tensor]:
-        low, high = self._as_tensor(lower, -math.inf), self._as_tensor(upper, math.inf)
+        low, high = self._sides(lower, upper)
         about = f"Constraint {self.name!r} has"
         for shape in shapes:
             if not (broadcasts_to(low.shape, shape) and broadcasts_to(high.shape, shape)):
@@ -172,6 +203,29 @@ def digest_of(lower: Tensor, upper: Tensor) -> int:
     return zlib.crc32(torch.stack(torch.broadcast_tensors(lower, upper)).numpy().tobytes())
 
 
+def _fingerprint(bound: Tensor) -> int:
+    return zlib.crc32(bound.numpy().tobytes(), bound.dim())
+
+
+def _overwrite(bound: Any, saved: Any) -> bool:
+    """Fill the user's own object if it fits, so that they can go on changing it in place."""
+    if not isinstance(bound, Tensor | np.ndarray | list) or saved is None:
+        return False
+    values = torch.as_tensor(saved, dtype=torch.float64, device="cpu")
+    if _live(bound).shape != values.shape:
+        return False
+    if isinstance(bound, list):
+        bound[:] = values.tolist()
+        return True
+    live = _live(bound)
+    if not (live.is_floating_point() and live.is_contiguous()):
+        return False
+    with torch.inference_mode(live.is_inference()):
+        live.copy_(values.to(live.dtype))
+    # An array that torch cannot share was only copied.
+    return torch.equal(_live(bound), live)
+
+
 def _is_number(bound: Bound) -> bool:
     return bound is None or isinstance(bound, float | int)
 
@@ -202,7 +256,7 @@ def _kind(tensor: Tensor) -> object:
 
 def _storable(bound: Bound) -> float | Tensor | None:
     if isinstance(bound, Tensor):
-        return bound.clone()
+        return bound.to("cpu", copy=True)
     if bound is None:
         return None
     array = np.array(bound, dtype=float)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LONGEST_DOT = 2**30
 _waiting = threading.local()
 
 
@@ -46,6 +47,13 @@ def fetch(*tensors: Tensor) -> list[Tensor]:
     if all(tensor.is_cpu for tensor in tensors):
         return list(tensors)
     return [each.get() for each in [Later(tensor) for tensor in tensors]]
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """CUDA's own refuses more than 2³¹ − 1 elements."""
+    if left.shape[0] <= _LONGEST_DOT:
+        return left.dot(right)
+    return torch.stack([*map(torch.dot, left.split(_LONGEST_DOT), right.split(_LONGEST_DOT))]).sum()
 
 
 def has_float64(device: torch.device) -> bool:
@@ -104,4 +112,7 @@ def _highest_precision(precision: str | None) -> Iterator[None]:
         if precision:
             torch.set_float32_matmul_precision(precision)
         for owner, setting in before:
-            owner.fp32_precision = setting
+            # It reads as the common setting while it follows that, and should go on following.
+            owner.fp32_precision = "none"
+            if owner.fp32_precision != setting:
+                owner.fp32_precision = setting

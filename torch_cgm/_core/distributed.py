@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .arrays import Array
+from .devices import dot
 from .errors import ArgumentError, CGMError, NonFiniteError
 from .internals.checks import require_torch
 from .internals.tensors import is_sharded, local
@@ -173,12 +174,12 @@ class Ranks:
 
     def squares(self, *vectors: Tensor) -> Tensor:
         """The squared lengths of flat vectors that may be spread over shards."""
-        return self.sum_shards(torch.stack([vector.dot(vector) for vector in vectors]))
+        return self.sum_shards(torch.stack([dot(vector, vector) for vector in vectors]))
 
     def norm(self, vector: Tensor) -> Tensor:
         """The Euclidean length of a vector that may be spread over shards."""
         flat = vector.reshape(-1)
-        return self.sum_shards(flat.dot(flat)).sqrt()
+        return self.sum_shards(dot(flat, flat)).sqrt()
 
 
 def sharding(param: Any) -> object:

@@ -89,16 +89,16 @@ class Evidence(NamedTuple):
         usual = 0 * gaps if self.gaps is None else self.gaps
         votes = np.sign(gaps) * np.sign(usual)
         root = math.sqrt(max(np.count_nonzero(votes), 1))
-        tied = is_tied(np.nan_to_num(change), axis)
+        tied = is_tied(np.nan_to_num(change), axis, 0.1)
         score = float(votes.sum() / root + 3 * tied - (0.75 + 0.1 * root))
         return Evidence(misses, 0, max(self.identity + score, 0.0), usual + 0.1 * (gaps - usual))
 
 
-def is_tied(change: ndarray, axis: int) -> bool:
+def is_tied(change: ndarray, axis: int, tolerance: float) -> bool:
     """Shares, and gaps from a mean, may all be alike, but they add up to a constant.
 
     Examples do so only where each stands twice, once for each side of a band.
     """
-    ordered, slight = np.sort(change, axis), 0.1 * np.linalg.norm(change)
+    ordered, slight = np.sort(change, axis), tolerance * np.linalg.norm(change)
     is_mirrored = np.linalg.norm(ordered + np.flip(ordered, axis)) < slight / 10
     return bool(np.linalg.norm(change.sum(axis)) < slight and not is_mirrored)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._base import extras
 from .._core.arrays import excess
-from .._core.devices import widened
+from .._core.devices import dot, widened
 from .._core.errors import NonFiniteError, SolverError
 from .._core.parameters import Field
 from .._rows.row_state import RowState
@@ -274,7 +274,7 @@ class _Search:
         return flat
 
     def _dot(self, left: Tensor, right: Tensor) -> float:
-        return float(self.point.params.ranks.sum_shards(widened(left).dot(widened(right))))
+        return float(self.point.params.ranks.sum_shards(dot(widened(left), widened(right))))
 
     def _norm(self, vector: Tensor) -> float:
         return math.sqrt(self._dot(vector, vector))

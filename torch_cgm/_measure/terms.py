@@ -74,20 +74,19 @@ def new_term(
 
 
 def tally(
-    name: str, terms: Sequence[Term], held: Array, ranks: Ranks, is_scaled: bool
+    name: str, terms: Sequence[Term], held: Array, ranks: Ranks, loss_scale: float
 ) -> tuple[Array, Array]:
     """The rows' total weight in the step's terms, and the multipliers whose force is in `.grad`."""
     xp, place = namespace(held), place_of(held)
     weight, carried = 0 * held, 0 * held
     factors = iter(fetch(*[factor for term in terms for factor in term.factors]))
     for term in terms:
-        factor = sum([next(factors).item() for _ in term.factors])
-        if is_scaled and factor:
-            factor = 1 / len(terms)  # A GradScaler's own factor is gone from `.grad` by now.
+        factor = sum([next(factors).item() for _ in term.factors]) / loss_scale
         # Rows by index join as the step's samples come in.
         weight[: len(term.weight)] += factor * moved(term.weight, place)
         carried[: len(term.force)] += factor * moved(term.force, place)
-    is_lost = not all(term.factors for term in terms)
+    # A term with no backward pass beside one with is from a batch that the loop has dropped.
+    is_lost = not any(term.factors for term in terms)
     if ranks.size > 1:
         weight, carried, lost = (
             ranks.total(xp.stack([weight, carried, 0 * held + is_lost])) / ranks.size

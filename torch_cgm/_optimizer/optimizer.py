@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -84,7 +83,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         return self._run.registry.add(fn, (lower, upper, equals), name, settings)
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one step. If it raises, parameters and state are as they were.
+        """Take one step. If it raises a `CGMError`, parameters and state are as they were.
 
         Args:
             closure: zeroes and fills `.grad`, and may return a loss, which `step` returns.
@@ -94,18 +93,18 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         try:
             self._check_can_step()
             if closure is not None:
-                loss = run.registry.forgiving_skips(partial(self._evaluate, closure))
+                loss = self._evaluate(closure)
                 if loss is None and not self._has_gradients():
                     return None  # As Lightning skips a batch.
             self._take_step(closure)
         finally:
-            run.scaler_has_asked = run.evaluating = False
+            run.scaler_has_asked = False
             run.registry.discard_samples()
             self._drop_gathered_copies()
         return loss
 
     def _evaluate(self, closure: Closure) -> Any:
-        self._run.evaluating, reached = True, []
+        reached = []
         with torch.enable_grad(), ExitStack() as hooks:
             for param in (
                 self._run.registry.parameters().tensors if self._run.scaler_has_asked else ()
@@ -124,21 +123,20 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
     def _has_gradients(self) -> bool:
         return any(p.grad is not None for group in self.param_groups for p in group["params"])
 
-    def _before_scaled_step(self) -> None:
+    def _before_scaled_step(self, scale: float) -> None:
         """If a GradScaler is about to skip the step, its observations must go too."""
-        run = getattr(self, "_run", None)
-        # Lightning asks too, from inside the closure.
-        if run is None or run.evaluating or not self._has_gradients():
+        if not self._has_gradients():
             return
-        registry = run.registry
+        run, registry = self._run, self._run.registry
+        registry.loss_scale = scale
         registry.uses_scaler = run.scaler_has_asked = True
         observed = any(state.is_measured or state.spoiled for state in registry.rows)
         if observed and has_overflowed(registry.parameters()):
             registry.discard_samples()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._run.registry.note_zero_grad()
         super().zero_grad(set_to_none)
+        self._run.registry.note_zero_grad()
 
     def _drop_gathered_copies(self) -> None:
         if is_running():

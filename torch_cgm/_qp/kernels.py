@@ -77,13 +77,15 @@ def add_rows_(out: Tensor, weights: ndarray, matrix: Tensor, keep: bool = True) 
     shares = torch.from_numpy(weights).to(out)
     with exact_products():
         if matrix.numel() <= SMALL_ENTRIES:
-            out.addmv_(matrix.T, shares, beta=int(keep))
+            out.addmv_(matrix.T, shares) if keep else torch.mv(matrix.T, shares, out=out)
             return
         if not every(weights):
             used = spanning(weights)
             shares, matrix = shares[used], matrix[used]
         for rows, part in _lanes(matrix, out):
-            part.baddbmm_(shares.expand(len(rows), 1, -1), rows, beta=int(keep))
+            # On MPS, beta=0 would pass on a NaN from the memory that it is to ignore.
+            each = shares.expand(len(rows), 1, -1)
+            part.baddbmm_(each, rows) if keep else torch.bmm(each, rows, out=part)
 
 
 def spanning(chosen: ndarray) -> slice:

@@ -15,6 +15,7 @@ from .._autodiff.gradients import Gradients
 from .._autodiff.graph import Graph, silence_masked_rows
 from .._core.allocation import allocate
 from .._core.errors import CGMError, CGMWarning, ConstraintError
+from .._core.internals.nodes import saved_tensors_open_once
 from .._core.parameters import Parameters, size_of
 from .._measure.samples import Sample
 
@@ -52,6 +53,12 @@ class Differentiator:
         graph.batching = self._batching
         if not self.checked:
             self._float16 = graph.computes_in_float16()
+            if saved_tensors_open_once():
+                raise ConstraintError(
+                    f"Constraint {self.name!r} needs a backward pass of its own, but hooks such as "
+                    "activation offloading let this graph run only once. Turn that off, or use "
+                    "gradient checkpointing in its place, or give the constraint a closure."
+                )
         graph.float16 = scaled or self._float16 or sample.output.dtype == torch.float16
         if sample.has_undefined_rows:
             silence_masked_rows(sample.output)
@@ -66,7 +73,7 @@ class Differentiator:
             raise ConstraintError(
                 f"Constraint {self.name!r} depends on none of this optimizer's parameters. "
                 "Give the optimizer the parameters it is computed from, or add it to the "
-                "optimizer that has them."
+                "optimizer that has them. DeepSpeed's ZeRO replaces them, and is not supported."
             )
         if not self.checked:
             params.ranks.check_replicas([params.tensors[index] for index in support])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from .._constraint.bounds import BoundsByIndex, digest_of
 from .._constraint.settings import Settings
@@ -121,7 +122,8 @@ class IndexedState(RowState):
         totals = zeros.index_add(0, places, weights)
         shares = (weights / totals[places]).masked_fill(weights == 0, 0.0)
         means = zeros.index_add(0, places, values.masked_fill(weights == 0, 0.0) * shares)
-        with torch.enable_grad():
+        # Hidden from a checkpoint around the call, which will not see this recomputed.
+        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda saved: saved):
             output = zeros.index_add(0, places, observation.output.to(values) * shares)
         # A masked example's 0/0 must show, so that its gradient is silenced.
         undefined = zeros.index_add(0, places, 0 * values).masked_fill(totals != 0, 0.0)

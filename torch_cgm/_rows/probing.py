@@ -60,12 +60,12 @@ def concluded(
     """After a step from `position`."""
     evidence = model.verdict() if model.verdict else history.evidence
     if evidence.is_sampled:
-        # All of these have followed the noise so far.
-        zeros = 0 * history.scale
+        # All of these have followed the noise. So has λ̄, where an equality's ridge would keep that.
+        held = history.multipliers.held * (model.lower < model.upper)
         return history._replace(
             smoothing=constants.AUTO_SMOOTHING,
-            estimate=history.estimate._replace(drift=zeros),
-            multipliers=history.multipliers._replace(held=zeros),
+            estimate=history.estimate._replace(drift=0 * held),
+            multipliers=history.multipliers._replace(held=held),
             cut=None,
             lag=None,
             evidence=Evidence(),

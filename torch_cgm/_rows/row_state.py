@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._constraint.bounds import Shapes
 from .._constraint.state import Reading, Summary
-from .._core.arrays import Array, some
+from .._core.arrays import Array, every, some
 from .._core.options import Options
 from .._core.parameters import Parameters
 from .._measure.terms import tally
@@ -26,22 +26,31 @@ from .saving import differences, load_history, save_history
 
 # For so many steps running a row may conflict with others before the user is told.
 _PATIENCE = 20
+# Terms that carry up to so many times the held force differ only by their batches' weights.
+_UNEVEN = 4.0
 
 
 class RowState(Intake):
-    def _tallied(self, history: History, params: Parameters, scaled: bool) -> tuple[History, Array]:
+    def _tallied(
+        self, history: History, params: Parameters, loss_scale: float
+    ) -> tuple[History, Array]:
         """With the weight of this step's terms, and the multipliers whose force they carried."""
         if not self.terms:
             return history, None
         multipliers = history.multipliers
-        weight, carried = tally(self.name, self.terms, multipliers.held, params.ranks, scaled)
+        weight, carried = tally(self.name, self.terms, multipliers.held, params.ranks, loss_scale)
+        if history.smoothing and carried is not multipliers.held:
+            # A batch's uneven share is noise like any other. Made up, it would escape clipping.
+            held = multipliers.held
+            is_near = (carried * held > 0) & (abs(carried) < _UNEVEN * abs(held))
+            carried = held if every(is_near | (carried == held)) else carried
         multipliers = multipliers.weighed(weight, history.gradient_memory)
         return history._replace(multipliers=multipliers), carried
 
-    def rest(self, params: Parameters, uses_scaler: bool) -> tuple[History, list[Force]]:
+    def rest(self, params: Parameters, loss_scale: float) -> tuple[History, list[Force]]:
         """Its history after a step that it sits out, and its force unless terms carry it all."""
         assert self.history and self.history.rest and self.pooled
-        history, carried = self._tallied(self.history, params, uses_scaler)
+        history, carried = self._tallied(self.history, params, loss_scale)
         rest = self.history.rest
         rest = rest._replace(steps=rest.steps + 1, samples=self.pooled._replace(samples=0))
         is_whole = carried is history.multipliers.held
@@ -49,7 +58,7 @@ class RowState(Intake):
         return history._replace(rest=rest, rested=history.rested + 1), forces
 
     def linearise(
-        self, params: Parameters, options: Options, uses_scaler: bool
+        self, params: Parameters, options: Options, loss_scale: float
     ) -> tuple[RowModel, list[Force]] | None:
         """Its values and its force. With no samples, it carries on from the last measurement."""
         if self.pending is None and self.history and self.history.rest:
@@ -76,7 +85,7 @@ class RowState(Intake):
                 "give it a closure.",
             )
             return None
-        history, carried = self._tallied(history, params, uses_scaler)
+        history, carried = self._tallied(history, params, loss_scale)
         route, (lower, upper) = self.route_of(history), self.limits(history.shape, history.place)
         history = self._watched(reported(history, pending, lower, upper), pending, options)
         active = self._active(history, history.estimate, options)

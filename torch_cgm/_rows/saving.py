@@ -166,12 +166,18 @@ def _save_gradients(gradients: Gradients, params: Parameters) -> dict[str, Any]:
 
 def _load_gradients(saved: dict[str, Any], params: Parameters) -> Gradients:
     support = tuple(saved["support"])
-    matrix = saved["matrix"].to(params.device, params.dtype, copy=True)
-    if params.ranks.sharded:
+    matrix = saved["matrix"]
+    if not params.ranks.sharded:
+        matrix = matrix.to(params.device, params.dtype, copy=True)
+    else:
+        # A parameter at a time, as whole rows may not fit on one rank's device.
         owners = [params.tensors[index] for index in support]
         sizes = [owner.numel() for owner in owners]
         rows = [
-            [local_part(v.view(p.shape), p).flatten() for v, p in zip(row.split(sizes), owners)]
+            [
+                local_part(v.view(p.shape).to(params.device, params.dtype), p).flatten().clone()
+                for v, p in zip(row.split(sizes), owners)
+            ]
             for row in matrix
         ]
         matrix = torch.stack([torch.cat(parts) for parts in rows])

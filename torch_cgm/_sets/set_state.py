@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._constraint.bounds import Bound
 from .._constraint.state import ConstraintState, Reading, Summary
-from .._core.errors import ArgumentError
+from .._core.errors import ArgumentError, ConstraintError
+from .._core.internals import fsdp
 from .._core.parameters import Parameters, tensor_list
 from .._core.vectors import Layout
 from .limit import take
@@ -23,6 +24,7 @@ class ParameterSet:
 
     def __init__(self, params: Tensor | Iterable[Tensor]) -> None:
         self.params = tensor_list(type(self).__name__, params)
+        fsdp.refuse_if_flattened(self.params[0])
 
 
 class SetRules(NamedTuple):
@@ -73,12 +75,26 @@ class SetState(ConstraintState):
         self.indices = list(dict.fromkeys(index_of[id(tensor)] for tensor in tensors))
         self.definition = {"parameters": self.indices[:]}
         self.definition |= {each: getattr(spec, each) for each in self.arguments}
+        self._given = {i: (id(params.tensors[i]), params.tensors[i].shape) for i in self.indices}
         self.outcome: Outcome | None = None
         self._cached_summary: Summary | None = None
 
     @classmethod
     def spec_from(cls, tensors: list[Tensor], saved: dict[str, Any]) -> ParameterSet:
         return cls.spec_class(tensors, **{each: saved[each] for each in cls.arguments})
+
+    def check_parameters(self, params: Parameters) -> None:
+        """A trainer may swap a parameter for one like it, and for no other."""
+        tensors = params.tensors
+        for index, (identity, shape) in self._given.items():
+            if index >= len(tensors) or (
+                id(tensors[index]) != identity and tensors[index].shape != shape
+            ):
+                raise ConstraintError(
+                    f"The parameters of constraint {self.name!r} have been replaced by tensors of "
+                    "other shapes, as DeepSpeed's ZeRO does, which is not supported. Shard the "
+                    "model with fully_shard (FSDP2), and build the optimizer afterwards."
+                )
 
     def set_bounds(self, lower: Bound, upper: Bound, params: Parameters) -> None:
         raise ArgumentError(

@@ -9,6 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core.arrays import every, some
+from .._core.devices import dot
 from .._core.internals.tensors import add_all_
 from .._core.parameters import Field, Parameters
 from .._core.vectors import Flat, Layout, Workspace, section, total
@@ -58,14 +59,14 @@ def squared_lengths(
         vector = write_(piece, forces, (force.held for force in forces))
         if of_sets is not None:
             vector.add_(of_sets[piece.columns])
-        held.append(vector.dot(vector))
+        held.append(dot(vector, vector))
         if not has_terms:
             continue
         if of_sets is not None or not all(every(force.carried == force.held) for force in forces):
             write_(piece, forces, (force.carried for force in forces))
         vector.neg_()
         piece.add_(field)
-        others.append(vector.dot(vector))
+        others.append(dot(vector, vector))
     return [total(squares) for squares in (held, others) if squares]
 
 

@@ -85,6 +85,7 @@ class Linearisation(NamedTuple):
 def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredField) -> Linearisation:
     """Measure the constraints, check all input, and only then stack the rows."""
     registry, options, sets = run.registry, run.registry.options, run.registry.sets
+    registry.check_parameters(params)
     registry.watch_bounds(params)
     registry.measure_closures(params)
     models, resting, held, field = _measure(run, params, measured.field)
@@ -120,14 +121,12 @@ def _measure(
     run: Run, params: Parameters, field: Field
 ) -> tuple[dict[RowState, RowModel], dict[RowState, History], Forces, Field]:
     registry, models, resting, held = run.registry, {}, {}, {}
-    for state in registry.rows:
-        if state.spoiled:
-            raise state.spoiled.error
+    registry.raise_if_spoiled(params)
     for state in registry.rows:
         if state.is_resting:
-            resting[state], own = state.rest(params, registry.uses_scaler)
+            resting[state], own = state.rest(params, registry.loss_scale)
             field = forces.with_missing(field, own, params)
-        elif found := state.linearise(params, registry.options, registry.uses_scaler):
+        elif found := state.linearise(params, registry.options, registry.loss_scale):
             models[state], own = found
             if own:
                 held[state] = own

@@ -46,7 +46,6 @@ class Run:
     progress: Progress
     workspace: Workspace | None = None
     averaging: bool = False
-    evaluating: bool = False
     scaler_has_asked: bool = False
     unread: Callable[[], dict[str, Any]] | None = None
     """Fields of `progress` that may still be on the device."""

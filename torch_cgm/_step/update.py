@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._core.arrays import some
-from .._core.devices import Later
+from .._core.devices import Later, dot
 from .._core.parameters import Field
 from .._core.vectors import Piecewise, section, total
 from .._qp.projection import Problem, Solution, share_within
@@ -101,7 +101,7 @@ def _subtract_(
         square = 0.0
     elif not math.isfinite(square):
         parts = (force.mul(weight).mul_(metric) for _, weight, force, metric in corrections())
-        own = total(part.dot(part) for part in parts)
+        own = total(dot(part, part) for part in parts)
         square = Later(point.params.ranks.sum_shards(own)).numbers()
     share = share_within(radius, math.sqrt(max(square, 0.0)))
     for columns, weight, force, metric in corrections():
@@ -122,8 +122,8 @@ def _squares(
         for index, part in residual.of.items():
             if not point.params.can_move(index):
                 part.zero_()
-        squares.append(residual.all.dot(residual.all))
-    return Later(point.params.ranks.sum_shards(torch.stack([total(squares), step.dot(step)])))
+        squares.append(dot(residual.all, residual.all))
+    return Later(point.params.ranks.sum_shards(torch.stack([total(squares), dot(step, step)])))
 
 
 def destination(point: Linearisation, touched: Touched) -> Tensor:

@@ -183,7 +183,7 @@ def _shuffled(change: Array, seen: Seen) -> str | None:
     rows = without_nan(outside) != 0, seen.held != 0, without_nan(seen.estimate.value)
     is_outside, is_held, value = (moved(each, None) for each in rows)
     noise = float(seen.estimate.noise.mean())
-    if is_tied(moved(without_nan(change), None), 0):
+    if is_tied(moved(without_nan(change), None), 0, 0.01):
         return None
     if is_outside.mean() < 0.05 + is_held.mean() or value.var() > 0.1 * noise:
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
@@ -143,7 +144,10 @@ class CostAgent(BaseAlgorithm):
                 f"The parameters are of a model with the costs {keys}, and this one has "
                 f"{self._cost_keys}. Build it with the same keys in cost_limit, in the same order."
             )
-        super().set_parameters(given, exact_match, device)
+        with warnings.catch_warnings():
+            # The saved bounds are aims, which the agent sets anew before its next step.
+            warnings.filterwarnings("ignore", "The checkpoint's bounds replace")
+            super().set_parameters(given, exact_match, device)
         if saved:
             self._load_critic(saved)
 
@@ -169,6 +173,9 @@ class Limiting(CostAgent):
         for key, aim in zip(self._cost_keys, aims):
             if (handle := optimizer.constraints[key]).upper != aim:
                 handle.upper = float(aim)
+        # These ask for changes to calls that only the agent makes.
+        for state in optimizer._run.registry.rows:
+            state.warned |= {"late", "noise"}
 
     def _log_multipliers(self, optimizer: Constrained) -> None:
         for key, handle in optimizer.constraints.items():

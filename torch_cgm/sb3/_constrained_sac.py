@@ -51,8 +51,12 @@ class ConstrainedSAC(Limiting, CostSAC):
     def _prepare_restraint(self, episode_cost: ndarray, recent: int) -> None:
         optimizer, limits = self.actor.optimizer, self._limit_array()
         assert isinstance(optimizer, Constrained)
+        episodes = self._episodes
+        error = np.hypot(
+            self._swing(recent), episode_cost * episodes.length_error / episodes.length
+        )
         # An aim that no policy can reach, such as a cost below zero, makes the policy stand still.
-        margins = np.minimum(self._quantile() * self._swing(recent), abs(limits) / 2)
+        margins = np.minimum(self._quantile() * error, abs(limits) / 2)
         self._aim(optimizer, limits - margins)
 
     def _restrain_actor(self, batch: Transitions, episode_cost: ndarray, recent: int) -> None:

@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from stable_baselines3 import SAC
 from stable_baselines3.common.torch_layers import get_actor_critic_arch
-from stable_baselines3.common.utils import polyak_update
+from stable_baselines3.common.utils import get_parameters_by_name, polyak_update
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
@@ -71,14 +71,20 @@ class CostSAC(CostAgent, SAC):
             buffer.cost_keys, buffer.cost_steps = self._cost_keys, 0
         # With optimize_memory_usage, the oldest observation has been overwritten.
         buffer.costs[buffer.pos] = costs
-        buffer.cost_steps = min(buffer.cost_steps + 1, max(buffer.buffer_size - 1, 1))
+        buffer.cost_steps = min(self._cost_steps + 1, max(buffer.buffer_size - 1, 1))
         if np.any(dones):
             self._episodes.keep(self.n_envs)
         super()._store_transition(buffer, actions, new_obs, reward, dones, infos)
 
+    @property
+    def _cost_steps(self) -> int:
+        """A buffer's `reset` knows nothing of the costs."""
+        buffer: Any = self.replay_buffer
+        return min(buffer.cost_steps, buffer.size())
+
     def train(self, gradient_steps: int, batch_size: int = 64) -> None:
         buffer: Any = self.replay_buffer
-        if getattr(buffer, "cost_keys", None) != self._cost_keys:
+        if getattr(buffer, "cost_keys", None) != self._cost_keys or not self._cost_steps:
             raise ConstraintError(
                 f"The replay buffer holds no costs named {self._cost_keys}. Call learn(), which "
                 "collects some, or load a buffer that an agent with these costs has saved."
@@ -136,6 +142,9 @@ class CostSAC(CostAgent, SAC):
         polyak_update(
             critic.parameters(), target.parameters(), self.tau / self.target_update_interval
         )
+        # As SAC does for its own target: BatchNorm's statistics are copied, not averaged.
+        ours, theirs = (get_parameters_by_name(net, ["running_"]) for net in (critic, target))
+        polyak_update(ours, theirs, 1.0)
 
     def _sample(self, count: int, steps: int) -> Transitions:
         """From each environment's last `steps`."""

@@ -37,7 +37,9 @@ class CostCritic(nn.Module):
     def rescale_(self, targets: Tensor) -> Tensor:
         """Follow the targets' size without changing a prediction. Gives them in the new units."""
         size = targets.square().mean(0).sqrt()
-        self.set_scale_(torch.where(self.scale > 0, size.lerp(self.scale, _SCALE_MEMORY), size))
+        following = torch.where(self.scale > 0, size.lerp(self.scale, _SCALE_MEMORY), size)
+        # A batch with no cost has no size to follow, and the weights would grow without end.
+        self.set_scale_(torch.where(size > 0, following, self.scale))
         return torch.where(self.scale > 0, targets / self.scale, 0.0)
 
     @torch.no_grad()

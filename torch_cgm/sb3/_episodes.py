@@ -60,8 +60,12 @@ class Episodes:
         rate = totals.sum(0) / lengths.sum()
         # Differences leave out the policy's own progress.
         scatter = np.square(np.diff(totals - np.outer(lengths, rate), axis=0)).mean(0) / 2
-        of_length = rate**2 * np.var(self.lengths) / len(self.lengths)
-        return np.sqrt(scatter / max(episodes, 1) + of_length)
+        return np.sqrt(scatter / max(episodes, 1) + (rate * self.length_error) ** 2)
+
+    @property
+    def length_error(self) -> float:
+        """The standard error of the mean length."""
+        return math.sqrt(np.var(self.lengths) / len(self.lengths)) if self.lengths else 0.0
 
 
 def read_cost(info: dict[str, Any], key: str) -> float:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..errors import ConstraintError
 from ..override import overridden
 from .checks import relying, required
 
@@ -52,6 +53,15 @@ def _groups(state: Any) -> list[Any]:
 def is_flat_parameter(leaf: Tensor) -> bool:
     """Of FSDP1."""
     return getattr(leaf, "_is_flat_param", False)
+
+
+def refuse_if_flattened(param: Tensor) -> None:
+    """FSDP1 leaves each rank a flat piece of it, under `use_orig_params` too."""
+    if is_flat_parameter(param) or getattr(param, "_fsdp_flattened", False):
+        raise ConstraintError(
+            "The model is wrapped in FullyShardedDataParallel, which is not supported. Shard it "
+            "with fully_shard (FSDP2)."
+        )
 
 
 @relying("FSDP2")

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.nn import Parameter
 
 from ..errors import ConstraintError
@@ -66,7 +67,37 @@ def repeatable(nodes: list[Any]) -> Iterator[None]:
                 if ddp is not None and ddp.static_graph:
                     delayed = overridden(ddp, _static_graph_delay_allreduce_enqueued=True)
                     stack.enter_context(delayed)
+        # Kernels such as Liger's write their results over what they saved, unseen by autograd.
+        for kind in {type(node) for node in nodes if not (is_compiled(node) or is_reentrant(node))}:
+            stack.enter_context(overridden(kind, saved_tensors=property(_saved_copies)))
         yield
+
+
+def _saved_copies(node: Any) -> tuple[Any, ...]:
+    saved = BackwardCFunction.saved_tensors.__get__(node)  # type: ignore[attr-defined]
+    return tuple(_copy(each) if _is_activation(each) else each for each in saved)
+
+
+def is_recomputing() -> bool:
+    """Whether a checkpoint is repeating a forward pass, whose first run has built the graph."""
+    node = torch._C._current_autograd_node()
+    return node is not None and not is_reentrant(node)
+
+
+def saved_tensors_open_once() -> bool:
+    """Whether the hooks in force give a saved tensor back only once, as TRL's offloading does."""
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    if not (hooks := top and top(False)) or getattr(hooks[1], "__module__", "").startswith(
+        "torch."
+    ):
+        return False
+    pack, unpack = hooks
+    unpack(packed := pack(torch.zeros(1)))
+    try:
+        unpack(packed)
+    except Exception:  # Each library refuses in its own way.
+        return True
+    return False
 
 
 def _on_copies(backward: Callable[[Any, list[Any]], Any]) -> Callable[[Any, list[Any]], Any]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from itertools import islice
+from traceback import walk_stack
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.amp import GradScaler
 
 from .checks import required
 
@@ -73,13 +76,24 @@ def local_gradient(grad: Tensor) -> Tensor:
     return local(grad.to_dense().resolve_conj() if grad.is_complex() else grad)
 
 
+def gradient_marks(params: Sequence[Tensor]) -> list[tuple[Tensor, int]]:
+    """Each `.grad` and its count of changes in place. A backward pass changes one or the other."""
+    grads = [param.grad for param in params if param.grad is not None]
+    return [(grad, (local(grad) if is_sharded(grad) else grad)._version) for grad in grads]
+
+
 class AskedByScaler:
     """A GradScaler asks this just before it steps or skips. No call marks a skip."""
 
-    def _before_scaled_step(self) -> None:
+    def _before_scaled_step(self, scale: float) -> None:
         raise NotImplementedError
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        self._before_scaled_step()
+        # It tells an optimizer its scale only if the loop has not unscaled, so it is looked up.
+        callers = (
+            frame.f_locals.get("self") for frame, _ in islice(walk_stack(sys._getframe()), 8)
+        )
+        if scaler := next((each for each in callers if isinstance(each, GradScaler)), None):
+            self._before_scaled_step(scaler.get_scale())
         return False
