@@ -94,8 +94,8 @@ def _inertia(rows: Stack, products: Products, force: float, stiffness: float) ->
     """
     if not some(rows.smoothing):
         return rows.smoothing
-    noisy = constants.NOISY_FORCE * stiffness * products.length(rows.held) ** 2
-    share = min(force * force / noisy, 1.0) ** 2 if noisy else 0.0
+    mean = stiffness * products.length(rows.held) ** 2
+    share = min(force * force / mean / constants.NOISY_FORCE, 1.0) ** 2 if mean else 0.0
     return constants.INERTIA * np.maximum(rows.sampled_equality, share * (rows.smoothing > 0))
 
 
