@@ -92,7 +92,7 @@ def memory(seconds: float) -> Iterator[str]:
         "The same in `Constrained`": SAMPLED | {"term": True, "wrapped": True},
         "Sampled, `observe`": SAMPLED,
         "The same in `Constrained` ": SAMPLED | {"wrapped": True},
-        "Exact, `observe`": {},
+        "Exact, `observe`": {"smoothing": 0},
     }
     workloads = [*map(w.deep, (1, 4, 16)), w.per_example(512, w.deep)]
     bases = [peak_bytes(partial(w.adam, workload)) for workload in workloads]

@@ -38,7 +38,10 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
 @pytest.mark.parametrize(
     ("rows", "options", "most"),
     [
-        (1, {}, {"mlp": 2.5, "deep": 3.1}),
+        (1, {"smoothing": 0}, {"mlp": 2.5, "deep": 3.1}),
+        # Finding out whether a row is sampled takes a copy of the weights between steps.
+        (1, {}, {"mlp": 4.1, "deep": 4.1}),
+        (2, {"jacobian": "free"}, {"mlp": 7.1, "deep": 7.1}),
         (1, {"smoothing": "auto"}, {"mlp": 2.5, "deep": 3.1}),
         (1, {"smoothing": 0.5, "term": True}, {"mlp": 2.5, "deep": 2.5}),
         (1, {"smoothing": 0.5, "term": True, "wrapped": True}, {"mlp": 2.5, "deep": 2.5}),
@@ -47,7 +50,7 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
         (8, {"jacobian": "dense"}, {"mlp": 8 + 3, "deep": 8 + 3}),
         (8, {"jacobian": "dense", "smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
         # The Gram matrix's 4 MiB of scratch are half a copy of the deep network.
-        (2, {"jacobian": "free"}, {"mlp": 6, "deep": 6.5}),
+        (2, {"jacobian": "free", "smoothing": 0}, {"mlp": 6, "deep": 6.5}),
         (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
     ],
 )

@@ -14,15 +14,17 @@ ROUGH_FOLLOW_RATE = 0.04
 RELEASE_AFTER = 4.0
 # Their force is at most so many times the field's recent peak.
 FORCE_LIMIT = 3.0
+# Those of sampled rows fade while their forces cancel to less than one part in so many.
+MOST_CANCELLING = 10.0
 
 # Adam's root of the second moment counts as at least this share of its mean.
 LEAST_ROOT = 0.1
 # Ridges on the unit Gram matrix: for rows that nearly repeat others, and at most for sampled ones.
 RIDGE = 1e-7
 INERTIA = 1.0
-# A sampled inequality has all of that ridge once its newest force has so many times the squared
-# length of its mean one. A mean of pure noise gives 19.
-NOISY_FORCE = 15.0
+# A sampled inequality has all of that ridge once its newest force has about so many times the
+# squared length of its mean one. A mean of pure noise gives 19.
+NOISY_FORCE = 13.0
 # The longest correction, in ordinary steps.
 CORRECTION_LIMIT = 2.0
 # The shares of the parameters' length that a row may move between two measurements: at first, and

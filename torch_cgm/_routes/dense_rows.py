@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core.arrays import Array, number_of, some
+from .._core.arrays import Array, every, number_of, some
 from .._core.parameters import Parameters
 from .._estimate.trust import Trust
 from .cut import Cut
@@ -70,10 +70,11 @@ class DenseRows(Route):
         held, found = history.multipliers.held, []
         carried = np.zeros(len(held)) if carried is None else carried
         left = pending.wanted.copy() if pending else np.ones(len(held), dtype=bool)
-        # What a term has carried can be taken out again only by the rows' own gradients.
-        if pending and pending.force and not some(carried * left):
-            found.append(Force(pending.force, np.ones(1), np.zeros(1)))
-            held = held * ~pending.in_force
+        # If terms have carried only a part, that can be made up only by the rows' own gradients.
+        is_carried = some(carried * left)
+        if pending and pending.force and (not is_carried or every((carried == held)[left])):
+            found.append(Force(pending.force, np.ones(1), np.full(1, float(is_carried))))
+            held, carried = held * ~pending.in_force, carried * ~pending.in_force
         for gradients in (pending and pending.gradients, history.gradients):
             if gradients and some(own := left[rows := gradients.rows]):
                 found.append(Force(gradients, held[rows] * own, carried[rows] * own))

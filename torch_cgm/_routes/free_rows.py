@@ -203,9 +203,10 @@ def _weightings(pending: Pending, limits: tuple[Tensor, Tensor], masked: bool) -
     rate = trial_metric * (
         constants.DUAL_OVERSHOOT * history.dual_steps[turn] / (history.pace or 1.0)
     )
-    # A smoothed value lags while no weighting covers it, so it looks further ahead.
-    ahead = 1 + constants.STEPS_AHEAD if history.smoothing else float(steady)
-    shifted = anchor + ahead * rate * change if ahead else anchor
+    shifted = anchor + rate * change if steady else anchor
+    if history.smoothing:
+        # Its estimate lags while no weighting covers a row, so such a row looks further ahead.
+        shifted = anchor + (1 + constants.STEPS_AHEAD) * rate * change * (anchor == 0)
     reach = rate * history.kappa
     trial = excess(shifted, reach * (lower - value), reach * (upper - value)).nan_to_num_(0.0)
     rows = [anchor, trial, violation * violation_metric]

@@ -138,9 +138,9 @@ class Intake(ConstraintState):
         if self.trial is not None:
             self.trial = self._extended(self.trial, sample, context.params)
             return
-        last = self.history
-        if may_rest and last and last.rest and last.shape == sample.shape and not self.pending:
-            self.pooled = SampleMean.of(sample, self.pooled or last.rest.samples)
+        rest = self.history.rest if self.history and self.history.shape == sample.shape else None
+        if may_rest and rest and not self.pending:
+            self.pooled = SampleMean.of(sample, self.pooled or rest.samples)
             return
         pending = self._with_sample(sample, context)
         traced = self._traced(pending, sample, context)

@@ -81,9 +81,18 @@ def limit_restoring(
     # A far row heeds all of J·u, or the objective would pull it out as fast as it is brought back.
     unheeded = products.drift * rows.unheeded * ~far if some(rows.unheeded) else rows.unheeded
     ordinary = factor * scale.ordinary * math.sqrt(scale.stiffness) if scale.ordinary else math.inf
+    # Rows that contradict each other would wind λ̄ up where Jᵀλ̄ does not show it, but for noise.
+    if len(held) > 1 and every(rows.smoothing) and _cancel(held, products):
+        held = held * (1 - constants.FOLLOW_RATE)
     ridge = _inertia(rows, products, touched.held.length, scale.stiffness)
     left, distant = (lower - made, upper - made), wanted > constants.KAPPA * allowed
     return Region(left, drift, radius, unheeded, trust, held, ridge, distant, ordinary)
+
+
+def _cancel(held: ndarray, products: Products) -> bool:
+    return math.hypot(*(held * products.lengths)) > constants.MOST_CANCELLING * products.length(
+        held
+    )
 
 
 def _inertia(rows: Stack, products: Products, force: float, stiffness: float) -> ndarray:
@@ -95,7 +104,9 @@ def _inertia(rows: Stack, products: Products, force: float, stiffness: float) ->
     if not some(rows.smoothing):
         return rows.smoothing
     mean = stiffness * products.length(rows.held) ** 2
-    share = min(force * force / mean / constants.NOISY_FORCE, 1.0) ** 2 if mean else 0.0
+    ratio = force * force / mean if mean else 0.0
+    # A ratio of up to two may come of measuring the one in the metric, and the other not.
+    share = min(max(ratio - 2.0, 0.0) / constants.NOISY_FORCE, 1.0) ** 2
     return constants.INERTIA * np.maximum(rows.sampled_equality, share * (rows.smoothing > 0))
 
 

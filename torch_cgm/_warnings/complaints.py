@@ -91,7 +91,8 @@ class Watch(NamedTuple):
         length = seen.steps + 1 - self.start
         # No step says that it is the last, so a window also ends whenever lr has halved.
         is_over = length >= max(_WINDOW, _WINDOW_SPANS / (1 - seen.smoothing) - 0.5)
-        is_over |= seen.can_end and seen.pace <= pace / 2
+        # Rows by index take longer than that to be visited.
+        is_over |= seen.can_end and seen.is_whole and seen.pace <= pace / 2
         if seen.is_whole and seen.steps >= _WINDOW and seen.steps % _WINDOW <= seen.rested:
             found |= _about("unmeasured", _unmeasured(seen.estimate))
         if not is_over or count < _FEWEST:
@@ -103,6 +104,9 @@ class Watch(NamedTuple):
         if is_falling and seen.pace > _SPENT and not seen.smoothing:
             # Steps that throw an exact row about are what the rest of the decay will cure.
             stalled &= following.earlier > _STEADY * watchdog.scatter
+        if seen.smoothing and length < _WINDOW / 2:
+            # So short a window may see only one side of a sampled equality's swing.
+            stalled &= lower < upper
         if seen.steps >= _WINDOW / 2 and not (is_falling and seen.pace > _DECAYED):
             found |= _about("unmet", _unmet(following.earlier, stalled, seen))
         if length >= _WINDOW and seen.is_whole:
@@ -146,7 +150,7 @@ def _degenerate(watchdog: Watchdog, seen: Seen) -> str | None:
         return None
     mean = abs(watchdog.offset) / np.maximum(watchdog.samples, 1)
     jumpy = seen.estimate.scatter > _JUMP * mean
-    one_sided = mean > 0.5 * watchdog.scatter
+    one_sided = abs(watchdog.signs) >= 0.9 * watchdog.samples
     near = (seen.distance > _NEAR[0]) & (seen.distance < _NEAR[1])
     if not ((seen.lower == seen.upper) & jumpy & one_sided & near).all():
         return None

@@ -29,12 +29,13 @@ _LEAST_GAIN, _GAIN_PER_FALL = 0.1, 0.6
 
 
 class Watchdog(NamedTuple):
-    """One entry per row. The first four are sums over the current window."""
+    """One entry per row. The first five are sums over the current window."""
 
     samples: Array
     offset: Array
     """Of the measurements less a bound, which may move meanwhile."""
     squares: Array
+    signs: Array
     jumps: Array
     """Of the squared changes between measurements."""
     last: Array
@@ -47,7 +48,7 @@ class Watchdog(NamedTuple):
     @classmethod
     def new(cls, rows: int, place: Place) -> Watchdog:
         zeros = full(rows, 0.0, place)
-        return cls(zeros, zeros, zeros, zeros, zeros + float("nan"), zeros, zeros)
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros + float("nan"), zeros, zeros)
 
     def measured(self, values: Array, lower: Array, upper: Array) -> Watchdog:
         """Rows that were not measured are NaN."""
@@ -57,6 +58,7 @@ class Watchdog(NamedTuple):
             self.samples + is_seen,
             self.offset + known,
             self.squares + known * known,
+            self.signs + xp.sign(known),
             self.jumps + without_nan(offset - self.last) ** 2,
             xp.where(is_seen, offset, self.last),
             self.earlier,
@@ -94,6 +96,8 @@ class Watchdog(NamedTuple):
         # Measurements that share their noise, as from one rollout, count as fewer.
         variance = at_least(self.squares / samples - mean * mean, 0.0)
         independent = at_least(samples * at_most(self.scatter**2 / nonzero(variance), 1.0), 1.0)
+        # An equality is left to swing, so its mean must stand out from the swings themselves.
+        independent = xp.where(lower == upper, at_most(independent, 2.0), independent)
         # The more rows and windows are judged, the more of them look outside by chance.
         errors = _STANDARD_ERRORS**2 + 2 * math.log(len(mean) * max(windows, 1))
         is_outside = abs(missed) > tolerance + (errors * variance / independent) ** 0.5
@@ -108,7 +112,7 @@ class Watchdog(NamedTuple):
         # Once lr has halved, the rest of the run moves about as far as this window did.
         needed = _LEAST_GAIN + _GAIN_PER_FALL * min(fallen, 0.5)
         stalled = (before > 0) & (now > (1 - needed) * before)
-        return Watchdog(zeros, zeros, zeros, zeros, self.last, violation, self.peak), stalled
+        return Watchdog(zeros, zeros, zeros, zeros, zeros, self.last, violation, self.peak), stalled
 
 
 def _anchor(lower: Array, upper: Array) -> Array:
