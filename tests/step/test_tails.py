@@ -15,13 +15,15 @@ def test_no_aim_lies_beyond_a_rate_of_zero_or_one(side, confidence):
     torch.manual_seed(0)
     optimizer, rates = CGMAdam([x := parameter([-2.0])], lr=0.05), []
     bound = {"upper": 0.01} if side == 1 else {"lower": 0.99}
-    limit = optimizer.add_constraint(confidence=confidence, **bound)
+    limit = optimizer.add_constraint(confidence=confidence, name="rate", **bound)
     for _ in range(300):
         chance = (side * x).sigmoid()
         limit.observe((torch.rand(32) < chance).double().mean()[None], chance)
         descend(optimizer, lambda: -x.sum())
         rates.append(x.sigmoid().item())
-    assert 0.003 < np.mean(rates[150:]) < (0.01 if confidence else 0.015)
+        assert optimizer.metrics().get("rate/margin", 0.0) < 0.005 + 1e-9
+    # The aim is at least 0.005, and so rare an event leaves the rate within a factor of two of it.
+    assert 0.005 / 2 < np.mean(rates[150:]) < (0.01 if confidence else 0.015)
 
 
 def test_a_confident_aim_stays_in_the_outer_half_of_a_band():
