@@ -36,7 +36,9 @@ def line(case: str, against: str, sides: tuple[Action, Action], seconds: float) 
     return f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} |"
 
 
-def beside_cooper(case: str, workload: w.Workload, seconds: float, **options: Any) -> Iterator[str]:
+def beside_peers(case: str, workload: w.Workload, seconds: float, **options: Any) -> Iterator[str]:
+    sides = w.cgm(workload, term=True, **options), w.by_hand(workload)
+    yield line(f"{case}, `term`", "a hand-written Lagrangian", sides, seconds)
     for report in ("term", "observe"):
         sides = w.cgm(workload, term=report == "term", **options), w.lagrangian(workload)
         yield line(f"{case}, `{report}`", "Cooper", sides, seconds)
@@ -46,7 +48,7 @@ def network_lines(label: str, make: Callable[[int], w.Workload], seconds: float)
     sides = w.cgm(make(16), active=False), w.adam(make(16))
     yield line(f"{label}16 rows, none active", "Adam", sides, seconds)
     for rows in (1, 4, 16):
-        yield from beside_cooper(f"{label}{rows} sampled", make(rows), seconds, **SAMPLED)
+        yield from beside_peers(f"{label}{rows} sampled", make(rows), seconds, **SAMPLED)
     for rows in (1, 4):
         sides = w.cgm(make(rows), jacobian="dense"), w.adam(make(rows), rows)
         yield line(f"{label}{rows} exact", "the floor", sides, seconds)
@@ -55,12 +57,13 @@ def network_lines(label: str, make: Callable[[int], w.Workload], seconds: float)
 def small(seconds: float) -> Iterator[str]:
     yield TIMES
     for rows in (1, 4):
-        yield from beside_cooper(f"{rows} sampled", w.policy_network(rows), seconds, **SAMPLED)
+        yield from beside_peers(f"{rows} sampled", w.policy_network(rows), seconds, **SAMPLED)
     workload = w.policy_network(4)
     sides = w.cgm(workload, active=False, **SAMPLED), w.adam(workload)
     yield line("4 rows, none active", "Adam", sides, seconds)
-    game = make_game()
-    sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
+    with torch.device("cpu"):  # Its generator is the host's.
+        game = make_game()
+        sides = w.game_by_cgm(game, 1e-3, 0.5), w.game_by_hand(game, 1e-3, 0.5)
     yield line("The paper's quadratic game", "a hand-written loop", sides, seconds)
 
 
@@ -68,14 +71,14 @@ def large(seconds: float) -> Iterator[str]:
     yield TIMES
     yield from network_lines("", w.mlp, seconds)
     many = w.per_example(4096)
-    yield from beside_cooper("4,096 exact", many, seconds)
+    yield from beside_peers("4,096 exact", many, seconds)
     yield line(
         "Three backward passes more", "Cooper", (w.adam(many, 3), w.lagrangian(many)), seconds
     )
     for passes in (3, 2):
         sides = w.bare_free_step(many, passes), w.lagrangian(many)
         yield line(f"A bare free step of {passes} passes", "Cooper", sides, seconds)
-    yield from beside_cooper("40,960 exact", w.per_example(40960), seconds)
+    yield from beside_peers("40,960 exact", w.per_example(40960), seconds)
     sides = w.simplex_by_cgm(10**6), w.simplex_by_sorting(10**6)
     yield line("A Simplex of a million", "a sort", sides, seconds)
 
@@ -84,6 +87,12 @@ def scaling(seconds: float) -> Iterator[str]:
     yield TIMES
     yield from network_lines("10 M parameters: ", partial(w.mlp, inputs=1620, hidden=2450), seconds)
     yield from network_lines("206 tensors: ", w.transformer, seconds)
+
+
+def language_model(seconds: float) -> Iterator[str]:
+    yield TIMES
+    for rows in (1, 4):
+        yield from beside_peers(f"{rows} sampled", w.language_model(rows), seconds, **SAMPLED)
 
 
 def memory(seconds: float) -> Iterator[str]:
@@ -145,24 +154,29 @@ def profile(seconds: float) -> Iterator[str]:
 
 
 SECTIONS = {
-    section.__name__: section for section in (small, large, scaling, profile, memory, solvers)
+    section.__name__: section
+    for section in (small, large, scaling, profile, memory, solvers, language_model)
 }
+# The last is too large for a CPU.
+USUAL_SECTIONS = [*SECTIONS][:-1]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; default all")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; the last if named")
     parser.add_argument("--seconds", type=float, default=5.0, help="time spent on each case")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--device", help='such as "cuda"')
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", CGMWarning)  # The workloads stay violated on purpose.
     torch.set_num_threads(arguments.threads)
-    print(f"torch {torch.__version__}, {arguments.threads} threads")
-    for name in arguments.sections or SECTIONS:
+    torch.set_default_device(arguments.device)
+    print(f"torch {torch.__version__}, {torch.get_default_device()}, {arguments.threads} threads")
+    for name in arguments.sections or USUAL_SECTIONS:
         print(f"\n## {name}\n")
         for text in SECTIONS[name](arguments.seconds):
             print(text, flush=True)

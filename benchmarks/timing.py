@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from statistics import median
 
+import torch
 from torch.profiler import ProfilerActivity, profile
 
 Action = Callable[[], object]
@@ -36,6 +37,8 @@ def compare(ours: Action, theirs: Action, seconds: float, cycle: int = 1) -> tup
 def peak_bytes(build: Callable[[], Action], steps: int = 5) -> int:
     """The most tensor memory held at once while building a trainer and taking some steps."""
     gc.collect()
+    if torch.get_default_device().type == "cuda":
+        return _peak_bytes_on_cuda(build, steps)
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
         action = build()
         for _ in range(steps):
@@ -50,8 +53,23 @@ def peak_bytes(build: Callable[[], Action], steps: int = 5) -> int:
     return peak
 
 
+def _peak_bytes_on_cuda(build: Callable[[], Action], steps: int) -> int:
+    torch.cuda.reset_peak_memory_stats()
+    before, action = torch.cuda.memory_allocated(), build()
+    for _ in range(steps):
+        action()
+    return torch.cuda.max_memory_allocated() - before
+
+
 def _per_call(action: Action, calls: int) -> float:
+    device = torch.get_default_device()
+    wait = torch.get_device_module(device).synchronize
+    torch.set_default_device(None)  # Having one slows every call of torch.
+    wait()
     start = time.perf_counter()
     for _ in range(calls):
         action()
-    return (time.perf_counter() - start) / calls
+    wait()
+    seconds = time.perf_counter() - start
+    torch.set_default_device(None if device.type == "cpu" else device)
+    return seconds / calls

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle
 from types import ModuleType
 from typing import Any
@@ -44,7 +45,7 @@ class Workload:
 
         def forward() -> tuple[Tensor, Tensor]:
             inputs = next(batches)
-            outputs = model(inputs).flatten(0, -2)
+            outputs = model(inputs).flatten(0, -2).float()
             loss = (outputs - inputs.flatten(0, -2)[:, :1]).square().mean()
             scores = outputs[:, 1 : 1 + self.outputs].sigmoid()
             return loss, scores.flatten()[: self.by_example] if self.by_example else scores.mean(0)
@@ -92,6 +93,19 @@ def transformer(rows: int) -> Workload:
         return nn.Sequential(*layers, nn.Linear(32, outputs))
 
     return Workload(build, (BATCH_SIZE // 16, 16, 32), rows)
+
+
+def language_model(rows: int) -> Workload:
+    """GPT-2's 12 blocks, of 85 million parameters, on 8,192 tokens in bfloat16."""
+
+    def build(outputs: int) -> nn.Module:
+        block = partial(nn.TransformerEncoderLayer, 768, 12, 3072, 0.0, batch_first=True)
+        model = nn.Sequential(*(block() for _ in range(12)), nn.Linear(768, outputs))
+        in_bfloat16 = torch.autocast(torch.get_default_device().type, torch.bfloat16)
+        model.forward = in_bfloat16(model.forward)
+        return model
+
+    return Workload(build, (16, 512, 768), rows)
 
 
 def adam(workload: Workload, extra_backward_passes: int = 0) -> Action:
@@ -169,6 +183,22 @@ def cgm(
     step()
     if optimizer.metrics()["active_rows"] != workload.rows * active:
         raise RuntimeError("The workload does not have the active rows it claims.")
+    return step
+
+
+def by_hand(workload: Workload) -> Action:
+    """The Lagrangian that a user would write, which is the least that a constrained step costs."""
+    params, forward = workload.start()
+    optimizer, multipliers = torch.optim.Adam(params, lr=LR), torch.zeros(2 * workload.rows)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss, values = forward()
+        excess = torch.cat([LOWER - values, values - UPPER])
+        (loss + multipliers @ excess).backward()
+        optimizer.step()
+        multipliers.add_(excess.detach(), alpha=1e-6).clamp_(min=0)
+
     return step
 
 

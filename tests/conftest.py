@@ -12,8 +12,9 @@ from torch.overrides import TorchFunctionMode
 # These set up their own devices or processes, or read files that were saved on a CPU.
 ON_THE_HOST = re.compile(
     "accelerate|adult|benchmark|distributed|test_docs|test_example|lightning|migration|point_mass"
-    "|sb3|trainer|autocast|scaler|scaled|skipped|compiled|sparse|in_blocks"
+    "|sb3|trainer"
 )
+NEEDS_CUDA = re.compile("autocast|scaler|scaled|skipped|compiled|sparse|in_blocks")
 
 
 def pytest_addoption(parser):
@@ -64,11 +65,17 @@ class Visitor(TorchFunctionMode):
             raise
 
 
+@pytest.fixture
+def on_cuda(request):
+    """For tests whose trainer or agent moves the model itself."""
+    return request.config.getoption("--device") == "cuda"
+
+
 @pytest.fixture(autouse=True)
 def on_device(request, monkeypatch):
     name = request.config.getoption("--device")
     stays = request.node.get_closest_marker("host_only") or ON_THE_HOST.search(request.node.nodeid)
-    if name == "cpu" or stays:
+    if name == "cpu" or stays or (name != "cuda" and NEEDS_CUDA.search(request.node.nodeid)):
         yield
         return
     with ExitStack() as stack:

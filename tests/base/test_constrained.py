@@ -18,7 +18,7 @@ from regression_task import (
     loss_of,
     network,
 )
-from support import descend, untouched
+from support import descend, device_type, untouched
 from torch_cgm import CGM, Box, CGMAdam, CheckpointError, Constrained, NonFiniteError, Simplex
 
 
@@ -233,7 +233,7 @@ def test_a_schedule_may_be_on_either_optimizer(schedule, on):
 @pytest.mark.parametrize("base", ["AdamW", "fused AdamW", "Muon"])
 def test_a_scaler_changes_nothing_and_a_skipped_step_leaves_no_trace(base):
     run, twin = run_of(base, "observe"), run_of(base, "observe").train(data(3))
-    scaler = torch.amp.GradScaler("cpu", init_scale=256.0)
+    scaler = torch.amp.GradScaler(device_type(), init_scale=256.0)
     for pair, factor in zip([data(1)[0], *data(3)], [torch.inf, 1.0, 1.0, 1.0]):
         run.model.zero_grad()
         scaler.scale(run.loss(*pair) * factor).backward()

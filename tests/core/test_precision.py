@@ -19,6 +19,7 @@ from regression_task import (
     paper_optimizer,
     reference_run,
 )
+from support import device_type
 from torch_cgm import Box, CGMAdam, CGMError, NonFiniteError
 
 halves = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=["bf16", "fp16"])
@@ -81,9 +82,9 @@ def test_mixed_dtypes(dtypes, mode):
 def test_a_whole_run_inside_one_autocast_region(dtype, mode, method):
     """Autocast caches its casts of the weights, and they go stale with each move."""
     run, twin = (Run.exact(network(SINGLE), mode, method=method) for _ in range(2))
-    with torch.autocast("cpu", dtype):
+    with torch.autocast(device_type(), dtype):
         run.train(batches(5, SINGLE))
-    with torch.autocast("cpu", dtype, cache_enabled=False):
+    with torch.autocast(device_type(), dtype, cache_enabled=False):
         twin.train(batches(5, SINGLE))
     assert_same_weights(run.model, twin.model, 0)
     exact = Run.exact(network(), mode, method=method).train(batches(5))
@@ -97,7 +98,7 @@ def test_float16_gradients_neither_underflow_nor_overflow(mode, size):
     optimizer = paper_optimizer(model.parameters())
 
     def means():
-        with torch.autocast("cpu", torch.float16):
+        with torch.autocast(device_type(), torch.float16):
             outputs = model(inputs)
         return size * (outputs.float().mean(0)[:2] - torch.tensor(TARGETS))
 
@@ -112,10 +113,10 @@ def test_float16_gradients_neither_underflow_nor_overflow(mode, size):
 
 
 def train_scaled(run, data, scaler=None, clip=None):
-    scaler = scaler or torch.amp.GradScaler("cpu", init_scale=256.0)
+    scaler = scaler or torch.amp.GradScaler(device_type(), init_scale=256.0)
     for pair in data:
         run.optimizer.zero_grad()
-        with torch.autocast("cpu", torch.float16):
+        with torch.autocast(device_type(), torch.float16):
             loss = run.loss(*pair)
         scaler.scale(loss).backward()
         if clip:
@@ -177,7 +178,7 @@ def test_a_skipped_observation_is_dropped_though_none_follows():
 
 def test_a_nan_that_the_scaler_does_not_see_still_raises():
     run = Run.exact(network(SINGLE), "observe")
-    scaler, (pair,) = torch.amp.GradScaler("cpu"), batches(1, SINGLE)
+    scaler, (pair,) = torch.amp.GradScaler(device_type()), batches(1, SINGLE)
     loss = run.loss(*pair)
     run.handle.observe(run.model(pair[0]).mean(0)[:2] * torch.nan)
     scaler.scale(loss).backward()
@@ -206,7 +207,7 @@ def test_a_scaled_run_resumes_bit_for_bit():
 
 
 def test_a_closure_under_a_scaler_is_refused():
-    weight, scaler = nn.Parameter(torch.ones(2)), torch.amp.GradScaler("cpu")
+    weight, scaler = nn.Parameter(torch.ones(2)), torch.amp.GradScaler(device_type())
     optimizer = CGMAdam([weight])
     scaler.scale(weight.sum()).backward()
     with pytest.raises(CGMError, match="no closure"):

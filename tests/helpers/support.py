@@ -31,6 +31,10 @@ class CountedRows(torch.autograd.Function):
         return cotangent
 
 
+def device_type():
+    return torch.empty(()).device.type
+
+
 def parameter(values, dtype=torch.float64):
     return torch.nn.Parameter(torch.tensor(np.asarray(values), dtype=dtype))
 

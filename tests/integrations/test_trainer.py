@@ -62,11 +62,12 @@ class Divergences(TrainerCallback):
 
     @torch.no_grad()
     def on_step_end(self, *_, model, **__):
-        new = torch.distributions.Categorical(logits=model(self.held_out).logits)
+        logits = model(self.held_out.to(model.device)).logits.cpu()
+        new = torch.distributions.Categorical(logits=logits)
         self.found.append(torch.distributions.kl_divergence(new, self.old).mean().item())
 
 
-def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40):
+def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40, **options):
     torch.manual_seed(1)
     model = with_lora(copy.deepcopy(original)) if lora else copy.deepcopy(original)
     examples = [{"input_ids": row, "labels": row} for row in counting(400, 3)]
@@ -82,7 +83,7 @@ def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40):
         save_steps=20,
         report_to=[],
         disable_tqdm=True,
-        use_cpu=True,
+        **{"use_cpu": True} | options,
     )
     data = {"train_dataset": examples[16:], "eval_dataset": examples[:16]}
     watcher = Divergences(original)
@@ -90,15 +91,21 @@ def make_trainer(original, lora, folder, max_kl=MAX_KL, steps=40):
 
 
 @WITH_AND_WITHOUT_LORA
+@pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
 @pytest.mark.long
-def test_the_divergence_stays_bounded_and_a_resumed_run_is_exact(original, lora, tmp_path):
-    trainer, watcher = make_trainer(original, lora, tmp_path)
+def test_the_divergence_stays_bounded_and_a_resumed_run_is_exact(
+    original, lora, precision, on_cuda, tmp_path
+):
+    if precision != "fp32" and not on_cuda:
+        pytest.skip("Needs --device cuda.")
+    options = {"use_cpu": not on_cuda, "bf16": precision == "bf16", "fp16": precision == "fp16"}
+    trainer, watcher = make_trainer(original, lora, tmp_path, **options)
     before = trainer.evaluate()["eval_loss"]
     trainer.train()
     assert trainer.evaluate()["eval_loss"] < before - 0.05
     assert max(watcher.found) < 1.25 * MAX_KL and watcher.found[-1] > 0.6 * MAX_KL
 
-    resumed, _ = make_trainer(original, lora, tmp_path / "again")
+    resumed, _ = make_trainer(original, lora, tmp_path / "again", **options)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-20"))
     assert all(map(torch.equal, resumed.model.parameters(), trainer.model.parameters()))
 

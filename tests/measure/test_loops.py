@@ -5,7 +5,7 @@ import torch
 
 from nearest_task import STYLES, Nearest, report
 from regression_task import Run, assert_same_weights, batches, network
-from support import parameter, untouched
+from support import device_type, parameter, untouched
 from torch_cgm import Constrained, NonFiniteError
 
 
@@ -17,7 +17,7 @@ def test_a_scaler_does_not_change_a_run_whatever_the_losss_factor(
 ):
     def train(enabled):
         run = Run.adam(network(torch.float32), "term", smoothing=smoothing)
-        scaler = torch.amp.GradScaler("cpu", 64.0, growth_interval=7, enabled=enabled)
+        scaler = torch.amp.GradScaler(device_type(), 64.0, growth_interval=7, enabled=enabled)
         for inputs, targets in batches(30, torch.float32):
             run.optimizer.zero_grad()
             for part in zip(inputs.chunk(parts), targets.chunk(parts)):

@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from nearest_task import STYLES, Nearest, every_route, report
 from regression_task import BOUNDS, Run, assert_same_weights, batches, loss_of, network
-from support import assert_close, parameter, untouched
+from support import assert_close, device_type, parameter, untouched
 from torch_cgm import CGM, Box, CGMAdam, Constrained, ConstraintError, NonFiniteError
 
 
@@ -126,7 +126,7 @@ def test_checkpointed_activations(reentrant):
 def test_a_scaler_with_a_skipped_step(parts):
     def train(style):
         run = Run.adam(network(torch.float32), style)
-        scaler = torch.amp.GradScaler("cpu", init_scale=256.0, growth_interval=3)
+        scaler = torch.amp.GradScaler(device_type(), init_scale=256.0, growth_interval=3)
         for number, (inputs, targets) in enumerate(batches(12, torch.float32)):
             run.optimizer.zero_grad()
             for part in zip(inputs.chunk(parts), targets.chunk(parts)):
