@@ -12,27 +12,27 @@ import torch
 from benchmarks.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import Constraint
-from torch_cgm._base.functional import Builtin, BuiltinAdamW, BuiltinSGD
+from torch_cgm._base.builtin import Builtin
+from torch_cgm._constraints.differentiated import RowConstraint
 from torch_cgm._optimizer.optimizer import ConstrainedOptimizer
-from torch_cgm._qp import projection
-from torch_cgm._routes.differentiator import Differentiator
-from torch_cgm._rows.row_state import RowState
-from torch_cgm._step import forces, update
+from torch_cgm._qp import problem
+from torch_cgm._qp.jacobian import Jacobian
+from torch_cgm._rows.differentiator import Tape
 
 FORWARD = "Forward, loss's backward"
 PHASES = {
     FORWARD: [(QuadraticGame, "constraint")],
     "Rows' backward": [(torch.autograd, "grad")],
-    "Storing rows, Jᵀλ̄": [
-        (Differentiator, "rows"),
-        (Differentiator, "vjp"),
-        (Differentiator, "weighted"),
-        (RowState, "with_gradients"),
-        (forces, "write_"),
+    "Storing rows": [
+        (Tape, "rows"),
+        (Tape, "product"),
+        (Tape, "products"),
+        (RowConstraint, "merge"),
     ],
-    "Base step": [(Builtin, "step"), (BuiltinAdamW, "metric"), (BuiltinSGD, "metric")],
-    "Gram": [(projection, "products")],
-    "QP, Jᵀλ": [(projection, "solve"), (update, "_subtract_")],
+    "Base step": [(Builtin, "step"), (Builtin, "propose")],
+    "Gram": [(Jacobian, "grams")],
+    "QP": [(problem, "solve")],
+    "Jᵀλ": [(Jacobian, "add_to_")],
     "Bookkeeping": [
         (ConstrainedOptimizer, "_take_step"),
         (Constraint, "observe"),

@@ -19,7 +19,7 @@ from benchmarks.phases import PHASES, phase_times
 from benchmarks.timing import Action, compare, peak_bytes, take_turns
 from examples.paper_quadratic_game import make_game
 from torch_cgm import CGMWarning
-from torch_cgm._core import constants
+from torch_cgm import _constants as constants
 from torch_cgm._qp import backends, dense
 
 TIMES = "| Case | Against | Ours, ms | Theirs, ms | Ratio |\n|---|---|---|---|---|"
@@ -75,9 +75,6 @@ def large(seconds: float) -> Iterator[str]:
     yield line(
         "Three backward passes more", "Cooper", (w.adam(many, 3), w.lagrangian(many)), seconds
     )
-    for passes in (3, 2):
-        sides = w.bare_free_step(many, passes), w.lagrangian(many)
-        yield line(f"A bare free step of {passes} passes", "Cooper", sides, seconds)
     yield from beside_peers("40,960 exact", w.per_example(40960), seconds)
     sides = w.simplex_by_cgm(10**6), w.simplex_by_sorting(10**6)
     yield line("A Simplex of a million", "a sort", sides, seconds)

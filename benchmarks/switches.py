@@ -6,7 +6,7 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from unittest.mock import patch
 
-from torch_cgm._core import constants
+from torch_cgm import _constants as constants
 
 
 def changes(text: str) -> dict[str, float]:

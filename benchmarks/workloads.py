@@ -8,7 +8,6 @@ from types import ModuleType
 from typing import Any
 
 import cooper
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,7 +15,6 @@ import torch_cgm
 from benchmarks.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import CGM, Simplex
-from torch_cgm._qp import kernels
 
 BATCH_SIZE = 256
 LR = 1e-4
@@ -120,36 +118,6 @@ def adam(workload: Workload, extra_backward_passes: int = 0) -> Action:
             torch.autograd.grad(values[row], params, retain_graph=True)
         loss.backward()
         optimizer.step()
-
-    return step
-
-
-def bare_free_step(workload: Workload, passes: int = 3) -> Action:
-    """The free route's floor: only what is done to long vectors, with so many rows renewed.
-
-    It has no checks, estimates, trust region, QP or metrics, and its multipliers are made up.
-    """
-    params, forward = workload.start()
-    optimizer = torch.optim.Adam(params, lr=LR, fused=True)
-    sizes, multipliers = [param.numel() for param in params], np.full(3, 1e-6)
-    rows, (metric, force) = torch.zeros(3, sum(sizes)), torch.zeros(2, sum(sizes))
-    weights = torch.rand(passes, workload.rows)
-
-    def step() -> None:
-        optimizer.zero_grad()
-        loss, values = forward()
-        for row, own in zip(rows, weights):
-            parts = torch.autograd.grad(values, params, own, retain_graph=True)
-            torch.cat([part.flatten() for part in parts], out=row)
-        loss.backward()
-        optimizer.step()
-        with torch.no_grad():
-            for param, part in zip(params, metric.split(sizes)):
-                torch.rsqrt(optimizer.state[param]["exp_avg_sq"].flatten() + 1e-8, out=part)
-            kernels.gram_of([rows], metric, force, rows.dtype)
-            kernels.add_rows_(force, multipliers, rows, keep=False)
-            for param, push, scale in zip(params, force.split(sizes), metric.split(sizes)):
-                param.view(-1).addcmul_(push, scale, value=-LR)
 
     return step
 

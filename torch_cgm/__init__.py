@@ -1,9 +1,11 @@
 """A drop-in PyTorch optimizer for training under constraints."""
 
-from ._checkpoint.migration import register_old_modules as _register_old_modules
-from ._constraint.closures import ball, smooth_max
-from ._constraint.handle import Constraint
-from ._core.errors import (
+import sys
+
+from ._checkpoint.first_pickles import OldModules as _OldModules
+from ._closures import ball, smooth_max
+from ._constraints.handle import Constraint
+from ._errors import (
     CGMError,
     CGMWarning,
     CheckpointError,
@@ -11,8 +13,7 @@ from ._core.errors import (
     NonFiniteError,
     SolverError,
 )
-from ._optimizer.cgm import CGM
-from ._optimizer.cgm_adam import CGMAdam
+from ._optimizer.builtin import CGM, CGMAdam
 from ._optimizer.constrained import Constrained
 from ._optimizer.theorems import (
     TheoremSettings,
@@ -49,4 +50,4 @@ __all__ = [
 # Pickles then name the package, so that they outlive any move of its private modules.
 for _name in __all__:
     globals()[_name].__module__ = __name__
-_register_old_modules({name: globals()[name] for name in __all__})
+sys.meta_path.append(_OldModules({name: globals()[name] for name in __all__}))

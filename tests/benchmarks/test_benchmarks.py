@@ -1,5 +1,3 @@
-from unittest.mock import patch
-
 import pytest
 import torch
 
@@ -60,18 +58,6 @@ def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, opt
     ours = timing.peak_bytes(lambda: workloads.cgm(workload, **options), steps=8)
     extra = ours - timing.peak_bytes(lambda: workloads.adam(workload))
     assert rows < extra / workload.parameter_bytes() <= most[network]
-
-
-def test_the_bare_free_step_takes_the_free_routes_backward_passes():
-    def passes(action):
-        with patch.object(torch.autograd, "grad", wraps=torch.autograd.grad) as grad:
-            action()
-        return grad.call_count
-
-    workload = workloads.per_example(256, workloads.policy_network)
-    ours = workloads.cgm(workload, term=True, jacobian="free")
-    ours()  # The second step has no force to carry over yet, and takes a pass more.
-    assert passes(ours) == passes(workloads.bare_free_step(workload)) == 3
 
 
 def test_a_revision_that_git_does_not_have_is_named():

@@ -34,9 +34,9 @@ def assert_shows_what_was_saved(run, saved):
 
 def aim_as_before_version_4(handle):
     """Those releases kept a smoothed row two standard errors inside, for the first few spans."""
-    history = handle._state.history
-    fade = 1 + ((history.steps + history.rested) * (1 - history.smoothing) / 25) ** 2
-    margin = torch.as_tensor(history.estimate.uncertainty(history.smoothing)) / fade
+    rows, skipped = handle._state.rows, handle._state.skipped_qps
+    fade = 1 + ((rows.steps + skipped) * (1 - rows.smoothing) / 25) ** 2
+    margin = torch.as_tensor(rows.estimate.uncertainty(rows.smoothing)) / fade
     handle.set_bounds(torch.tensor(handle.lower) + margin, torch.tensor(handle.upper) - margin)
 
 

@@ -271,7 +271,7 @@ def test_a_vector_too_long_for_one_dot_product(monkeypatch):
         return optimizer.metrics()["stationarity"]
 
     whole = stationarity()
-    monkeypatch.setattr("torch_cgm._core.devices._LONGEST_DOT", 7)
+    monkeypatch.setattr("torch_cgm._torch.devices._LONGEST_DOT", 7)
     assert stationarity() == pytest.approx(whole, rel=1e-4)
 
 

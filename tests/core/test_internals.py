@@ -11,8 +11,7 @@ import torch
 import torch_cgm
 from support import descend, parameter
 from torch_cgm import CGM, CGMAdam, CGMError, CGMWarning
-from torch_cgm._core import distributed
-from torch_cgm._core.internals import fsdp, nodes
+from torch_cgm._torch import fsdp, nodes, ranks
 
 PACKAGE = Path(torch_cgm.__file__).parent
 
@@ -34,7 +33,7 @@ def test_private_names_of_other_packages_are_used_in_one_folder_only():
     outside = [
         path
         for path in PACKAGE.rglob("*.py")
-        if not {"internals", "sb3", "migration.py"} & set(path.relative_to(PACKAGE).parts)
+        if not {"_torch", "sb3", "first_pickles.py"} & set(path.relative_to(PACKAGE).parts)
     ]
     used, defined = (set().union(*names) for names in zip(*map(private_names, outside)))
     assert used - defined == {"_replace", "_asdict", "_fields"}
@@ -61,7 +60,7 @@ def test_a_renamed_internal_is_an_error_that_names_it_and_the_version(monkeypatc
 def test_sharding_on_an_old_torch_names_the_version_that_it_needs(monkeypatch):
     monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.4.1"))
     with pytest.raises(CGMError, match=r"needs torch 2\.8 or later, not 2\.4\.1"):
-        distributed.require_sharding()
+        ranks.require_sharding()
 
 
 def test_a_tiny_gradient_through_a_hidden_float16_cast_does_not_underflow():

@@ -139,7 +139,7 @@ def a_term_equals_one_process(wrapper, recipe):
     run = RECIPES[recipe](WRAPPERS[wrapper](network()), "term").train(halves(data))
     alone = RECIPES[recipe](network(), "term", distributed=False).train(data)
     assert_matches(run, alone)
-    assert "smooth" not in recipe or alone.handle._state.history.rested
+    assert "smooth" not in recipe or alone.handle._state.skipped_qps
 
 
 @case()
@@ -606,7 +606,7 @@ def fsdp_keeps_constraint_gradients_sharded():
         run.optimizer.step()
     assert 0 < max(sizes) <= 2 * 3
     own = sum(param.to_local().numel() for param in run.model.parameters())
-    assert run.handle._state.history.gradients.matrix.shape == (2, own)
+    assert run.handle._state.rows.gradients.matrix.shape == (2, own)
 
 
 @case(("distributed_off", "plain_first", "plain_last", "simplex", "unequal_weights"))

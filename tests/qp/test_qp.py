@@ -1,5 +1,6 @@
 """Every route through the QP over general rows, against cvxpy."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from unittest import mock
 
@@ -29,6 +30,7 @@ from support import (
 from torch_cgm import CGM, Box, CGMWarning, SolverError
 from torch_cgm._qp import backends, dense
 from torch_cgm._qp.jacobian import Jacobian
+from torch_cgm._qp.problem import Products
 
 TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-6}
 KINDS = ["upper", "lower", "both", "equal"]
@@ -245,7 +247,9 @@ WRONG_ANSWERS = {
 @pytest.mark.parametrize("spoil", WRONG_ANSWERS.values(), ids=WRONG_ANSWERS)
 def test_a_wrong_answer_is_caught_and_replaced(qpth, spoil):
     wrong = mock.Mock(side_effect=lambda *problem: spoil(backends.solve_daqp(*problem)))
-    with mock.patch.dict(backends.BACKENDS, qpth=wrong):
+    told = pytest.warns(CGMWarning, match="DAQP has answered in its place")
+    is_mended = spoil in (WRONG_ANSWERS["slightly long"],)
+    with mock.patch.dict(backends.BACKENDS, qpth=wrong), nullcontext() if is_mended else told:
         example().check(solver=qpth)
     wrong.assert_called()
 
@@ -286,6 +290,7 @@ def test_the_gram_factor_keeps_every_rows_precision_and_drops_dependent_rows(see
     assert_close(factor @ factor.T, (rows / lengths) @ (rows / lengths).T, 1e-12)
 
 
+@pytest.mark.host_only
 @both_dtypes
 @pytest.mark.parametrize("unit", [1, 4096, 60_001])
 def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
@@ -299,14 +304,31 @@ def test_a_jacobian_in_blocks_multiplies_like_the_whole_matrix(unit, dtype):
         blocks.append((torch.tensor(matrix, dtype=dtype), runs))
     jacobian, weights = Jacobian(blocks, width), rng.normal(size=6)
     metric, vector = torch.tensor(rng.uniform(size=(2, width)), dtype=dtype)
-    (both,) = jacobian.grams([(slice(0, len(metric)), metric)], vector)
-    gram, product = both[:, :-1], both[:, -1]
-    assert_close(gram, whole * array(metric) @ whole.T, 1e-12)
-    assert_close(product, whole @ array(vector), 1e-12)
-    (both,) = jacobian.grams([(slice(0, len(metric)), metric)], vector, may_round=True)
-    rough, product = both[:, :-1], both[:, -1]
-    assert_close(rough, gram, 1e-5)
-    assert_close(product, whole @ array(vector), 1e-5)
-    assert_close(jacobian.times(vector.double()), whole @ array(vector), 1e-12)
-    assert_close(jacobian.combine(weights, torch.ones_like(vector)), weights @ whole, 1e-6)
+    for may_round, tolerance in (False, 1e-12), (True, 1e-5):
+        found = jacobian.grams(metric, vector, may_round)
+        assert_close(found.gram, whole * array(metric) @ whole.T, tolerance)
+        assert_close(found.squared, whole * array(metric) ** 2 @ whole.T, tolerance)
+        assert_close(found.product, whole @ array(vector), tolerance)
+    assert_close(jacobian.times(vector.double()).get(), whole @ array(vector), 1e-12)
+    for exact in False, True:
+        found = jacobian.add_to_(torch.ones_like(vector), weights, metric, exact)
+        assert_close(found, 1 + weights @ whole * array(metric), 1e-6)
     np.testing.assert_array_equal(jacobian.dense(), whole)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_weights_beyond_float32_on_tiny_rows(count):
+    matrix, weights = 1e-20 * torch.rand(count, 9), 1e39 * np.arange(1, count + 1)
+    found = Jacobian([(matrix, [(0, 9)])], 9).add_to_(torch.zeros(9), weights)
+    assert_close(found, weights @ array(matrix).reshape(count, 9), 1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 5])
+@pytest.mark.parametrize("likeness", [0.0, 0.999, 1.0])
+def test_independence_is_the_least_eigenvalue_of_the_unit_gram_matrix(count, likeness):
+    rows = np.random.default_rng(0).normal(size=(count, 8))
+    rows[0] = likeness * rows[1] + (1 - likeness) * rows[0]
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    matrix, ones = torch.tensor(rows * 10.0 ** np.arange(count)[:, None]), torch.ones(8).double()
+    found = Products.of(Jacobian([(matrix, [(0, 8)])], 8), ones, ones).independence(cuts=[])
+    assert found == pytest.approx(np.linalg.svd(unit)[1][-1] ** 2, rel=1e-5, abs=1e-14)

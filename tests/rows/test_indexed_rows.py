@@ -65,7 +65,7 @@ def test_rows_that_are_letting_go_do_not_make_the_route_flap():
         optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / 600)
         fits.observe(inputs[ids] @ w - targets[ids], index=ids)
         descend(optimizer, lambda: w @ w)
-        free.append(fits._state.history.choice.route == "free")
+        free.append(fits._state.choice.route == "free")
     assert free[0] and np.diff(free).sum() <= 1 and fits.violation.max() < 0.02
 
 

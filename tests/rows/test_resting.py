@@ -10,7 +10,7 @@ import torch
 from nearest_task import STYLES, Nearest, every_route, report
 from support import parameter
 from torch_cgm import CGM, CGMAdam
-from torch_cgm._core import constants
+from torch_cgm import _constants as constants
 
 
 @pytest.mark.parametrize(("jacobian", "most"), [("auto", 110), ("free", 3 * 110)])
@@ -134,7 +134,7 @@ def test_the_uncertainty_is_two_standard_errors_however_samples_are_pooled(style
         optimizer.zero_grad()
         (report(style, limit, x + 0.1 * rng.normal()) - x.sum()).backward()
         optimizer.step()
-        margins.append(limit._state.history.estimate.uncertainty(0.95))
+        margins.append(limit._state.rows.estimate.uncertainty(0.95))
     of_running_mean = 0.1 * (0.05 / 1.95) ** 0.5
     assert np.mean(margins[100:]) == pytest.approx(2 * of_running_mean, rel=0.2)
 
@@ -164,10 +164,10 @@ def test_the_mean_gradient_averages_as_many_samples_however_rarely_they_come(sty
         slope = torch.tensor(1 + rng.normal(size=len(x)))
         (report(style, limit, slope @ x + rng.normal()) - x.sum()).backward()
         optimizer.step()
-    history = limit._state.history
-    assert (history.rested > 200) == (style == "term")
+    rows = limit._state.rows
+    assert (limit._state.skipped_qps > 200) == (style == "term")
     of_running_mean = (1 - 0.9) / (1 + 0.9)
-    assert history.gradients.matrix.var().item() == pytest.approx(of_running_mean, rel=0.15)
+    assert rows.gradients.matrix.var().item() == pytest.approx(of_running_mean, rel=0.15)
 
 
 @every_route
@@ -230,7 +230,7 @@ def test_shares_that_sum_to_one_fare_as_with_observe(make, floor):
             optimizer.step()
             shortfall = 0.2 - x.detach().softmax(0).min().item()
             record.append([shortfall, limit.multiplier.abs().max().item()])
-        assert (limit._state.history.rested > 100) == (style == "term")
+        assert (limit._state.skipped_qps > 100) == (style == "term")
         return np.mean(record, 0)
 
     assert (train("term") < 1.3 * train("observe")).all()

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.devices import relocated
-from .._core.parameters import Field, Group, Parameters, State, working_dtype
-from .._core.vectors import Workspace
-from .metric import Metric
+from .._parameters import Field, Group, Parameters, State, working_dtype
+from .._torch.devices import relocated
+from .._vectors import Workspace
+from .metric import LaterScale
 
 Undo = Callable[[], None]
 
@@ -19,6 +19,8 @@ Undo = Callable[[], None]
 class Base(ABC):
     has_exact_metric = True
     """Whether u is the metric times the (mean) gradient, coordinate by coordinate."""
+    peak_step = 0.0
+    """If it is not, the recent peak of ‖u‖ / lr, which sets an ordinary step's length."""
 
     @property
     @abstractmethod
@@ -31,22 +33,21 @@ class Base(ABC):
         """Where the method keeps its own per-parameter tensors."""
 
     @abstractmethod
-    def step(
-        self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
-    ) -> None:
-        """Advance the state, and move the parameters outside the workspace.
-
-        Those inside stay where they are, and their step u goes to the workspace.
-        """
+    def step(self, params: Parameters, gradient: Field, lrs: Sequence[float]) -> None:
+        """Its own step."""
 
     @abstractmethod
-    def metric(
+    def propose(
         self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Metric:
-        """The metric P of the step just taken.
+    ) -> LaterScale:
+        """The same, but the workspace's parameters stay where they are.
 
-        No root of a second moment counts as less than the share `least_root` of their mean.
+        Their step u goes to `work.step`, and its metric P to `work.scratch`, in which no root of a
+        second moment counts as less than the share `least_root` of their mean.
         """
+
+    def follow(self, work: Workspace) -> None:  # noqa: B027
+        """Note that the workspace's parameters have moved by Δ, in place of u."""
 
     @abstractmethod
     def snapshot(self, params: Parameters) -> Undo:
@@ -59,23 +60,12 @@ class Base(ABC):
     def relocate(self, params: Parameters) -> None:
         """Move the method's per-parameter tensors after a model that has moved."""
         for param in params.tensors:
-            state = self.extras.get(param, {})
-            for name, value in state.items():
+            for name, value in (state := self.extras.get(param, {})).items():
                 state[name] = relocated(value, param.device, working_dtype(param.dtype))
-
-    def follow(self, work: Workspace) -> None:  # noqa: B027
-        """Note that the workspace's parameters have moved by Δ, in place of u."""
 
     def coupled_decay(self, group: Group) -> float:
         """Weight decay that the step should add to the field."""
         return 0.0
-
-    def save(self) -> Any:
-        """What it remembers besides its per-parameter state."""
-        return None
-
-    def load(self, saved: Any) -> None:  # noqa: B027
-        pass
 
 
 def momentum_of(group: Group) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.parameters import Group, State
+from .._parameters import Group, State
 
 
 class Diagonal(NamedTuple):

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._core.internals.tensors import local
-from .._core.options import Options
-from .._core.parameters import Field, Parameters, working_dtype
+from .._parameters import Field, Parameters, working_dtype
+from .._settings import Options
+from .._torch.private import local
 from .base import Base
 
 NAMES = ("average", "previous_field", "set_force")

@@ -1,4 +1,7 @@
-"""The metric P: the diagonal matrix by which an optimizer turns a steady gradient into a step."""
+"""The metric P: the diagonal matrix by which an optimizer turns a steady gradient into a step.
+
+Each function writes it to the workspace's scratch vector, once u is in its step.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.devices import Later, dot
-from .._core.internals.tensors import add_all_, local, multiply_all_
-from .._core.parameters import size_of
-from .._core.vectors import Flat, Piecewise, Workspace, total
-from .diagonals import ReadDiagonal
-
-# From this size on, a call for each tensor costs less than copying them all for one call.
-_LONG_TENSOR = 2**16
+from .._parameters import Field, size_of
+from .._torch.devices import Later, dot
+from .._torch.private import add_all_, local, multiply_all_, norms_of
+from .._vectors import Workspace
+from .diagonals import Diagonal, ReadDiagonal
 
 
 class StepScale(NamedTuple):
@@ -28,94 +28,13 @@ class StepScale(NamedTuple):
     """The length of an ordinary step, or None where steps have no natural length."""
     stiffness: float
     """The typical size of 1/P."""
-    softest: float
-    """No entry of P is larger."""
 
 
-class Metric(NamedTuple):
-    entries: Piecewise
-    sizes: Callable[[], StepScale]
-    """Called after the QP's products are read, it costs no read of its own."""
+LaterScale = Callable[[], StepScale]
+"""Called after the QP's products are read, it costs no read of its own."""
 
 
-def of_diagonal(
-    read: ReadDiagonal,
-    states: Any,
-    lrs: Sequence[float],
-    work: Workspace,
-    least_root: float,
-) -> Metric:
-    params, indices, diagonals = work.params, work.layout.indices, {}
-    counts = {i: states.get(params.tensors[i], {}).get("step") for i in indices}
-    # A fused or capturable optimizer keeps these on the device, so they are read together.
-    away = {i: Later(n) for i, n in counts.items() if isinstance(n, Tensor) and not n.is_cpu}
-    for index in filter(params.can_move, indices):
-        param, number = params.tensors[index], params.group_of[index]
-        state = states.get(param, {})
-        if index in away:
-            state = state | {"step": away[index].numbers()}
-        if param.is_complex():
-            state = {name: local(v) if isinstance(v, Tensor) else v for name, v in state.items()}
-        diagonals[index] = read(param, state, params.groups[number], lrs[number])
-    known = {index: local(d.square) for index, d in diagonals.items() if d.square is not None}
-
-    def roots_in(piece: Flat) -> Tensor:
-        if len(known) < len(indices):
-            piece.all.zero_()
-        if piece.all.numel() < _LONG_TENSOR * len(piece.of):
-            piece.copy_(known)
-            return piece.all.sqrt_()
-        for index, square in piece.cut(known).items():
-            torch.sqrt(square.to(piece.all.dtype), out=piece.of[index])
-        return piece.all
-
-    offsets, sizes = dict.fromkeys(indices, 0.0), dict.fromkeys(indices, 0.0)
-    entries = length = per_root = per_eps = 0.0
-    for index, diagonal in diagonals.items():
-        root, count = math.sqrt(diagonal.correction), size_of(params.tensors[index])
-        offsets[index], sizes[index] = diagonal.eps * root, diagonal.size * root
-        entries += count
-        length += count * diagonal.size**2
-        per_root += count * diagonal.size / root
-        per_eps += count * diagonal.size * diagonal.eps
-
-    step, root_sum = work.step.all, total(roots_in(piece).sum() for piece in work.pieces)
-    sums = params.ranks.sum_shards(torch.stack([root_sum, dot(step, step)]))
-    least, later = torch.finfo(step.dtype).tiny ** 0.5, Later(sums)
-    typical: Any = (
-        max(later.numbers()[0] / max(entries, 1), least)
-        if sums.is_cpu
-        else (sums[0] / max(entries, 1)).clamp(min=least)
-    )
-    alike = {*zip(offsets.values(), sizes.values())}
-
-    def write(piece: Flat) -> None:
-        # A lone piece is written once, and still holds its roots.
-        roots = roots_in(piece) if len(work.pieces) > 1 else piece.all
-        if least_root:
-            roots.clamp_(min=least_root * typical)
-        elif not (roots.is_cpu and roots.numel() and roots.min().numpy()):
-            # A coordinate with no moment yet would get lr / eps, and take the whole correction.
-            roots.masked_fill_(roots == 0, typical)
-        if len(alike) == 1:
-            ((offset, size),) = alike
-            torch.div(size, roots.add_(offset), out=roots)
-        else:
-            add_all_(list(piece.of.values()), [offsets[index] for index in piece.of])
-            roots.reciprocal_()
-            multiply_all_(list(piece.of.values()), [sizes[index] for index in piece.of])
-
-    def scale() -> StepScale:
-        summed, square = later.numbers()
-        mean = max(summed / max(entries, 1), least)
-        stiffness = (per_root * mean + per_eps) / length if length else 0.0
-        softest = max(sizes.values()) / (least_root * mean) if least_root else math.inf
-        return StepScale(math.sqrt(square), math.sqrt(length), stiffness, softest)
-
-    return Metric(Piecewise(work.pieces, write), scale)
-
-
-def of_sgd(lrs: Sequence[float], work: Workspace) -> Metric:
+def of_sgd(lrs: Sequence[float], work: Workspace) -> LaterScale:
     """Momentum multiplies a steady field, and the metric must too for λ to balance F."""
     params = work.params
     by_group = [
@@ -123,18 +42,105 @@ def of_sgd(lrs: Sequence[float], work: Workspace) -> Metric:
         for group, lr in zip(params.groups, lrs)
     ]
     gains = {i: by_group[params.group_of[i]] * params.can_move(i) for i in work.layout.indices}
-    largest = max(gains.values())
-
-    def write(piece: Flat) -> None:
-        if min(gains.values()) == largest:
-            piece.all.fill_(largest)
-            return
-        for index, view in piece.of.items():
-            view.fill_(gains[index])
-
+    work.scratch.all.fill_(largest := max(gains.values()))
+    for index, gain in gains.items():
+        if gain != largest:
+            work.scratch.of[index].fill_(gain)
     square = Later(params.ranks.sum_shards(dot(work.step.all, work.step.all)))
-    stiffness = 1 / largest if largest else 0.0
-    return Metric(
-        Piecewise(work.pieces, write),
-        lambda: StepScale(math.sqrt(square.numbers()), None, stiffness, largest),
-    )
+    return lambda: StepScale(math.sqrt(square.numbers()), None, 1 / largest if largest else 0.0)
+
+
+def of_diagonal(
+    read: ReadDiagonal, states: Any, lrs: Sequence[float], work: Workspace, least_root: float
+) -> LaterScale:
+    params, indices, metric = work.params, work.layout.indices, work.scratch
+    diagonals = _diagonals(read, states, lrs, work)
+    offsets, sizes = dict.fromkeys(indices, 0.0), dict.fromkeys(indices, 0.0)
+    entries = length = per_root = per_eps = 0.0
+    for index, (size, _, eps, correction) in diagonals.items():
+        root, count = math.sqrt(correction), size_of(params.tensors[index])
+        offsets[index], sizes[index] = eps * root, size * root
+        entries += count
+        length += count * size**2
+        per_root += count * size / root
+        per_eps += count * size * eps
+
+    squares = {index: local(d.square) for index, d in diagonals.items() if d.square is not None}
+    if len(squares) < len(indices):
+        metric.all.zero_()
+    roots, step = metric.copy_(squares).sqrt_(), work.step.all
+    sums = params.ranks.sum_shards(torch.stack([roots.sum(), dot(step, step)]))
+    least, later = torch.finfo(step.dtype).tiny ** 0.5, Later(sums)
+
+    def mean_root() -> float:
+        return max(later.numbers()[0] / max(entries, 1), least)
+
+    typical: Any = mean_root() if sums.is_cpu else (sums[0] / max(entries, 1)).clamp(min=least)
+    if least_root:
+        roots.clamp_(min=least_root * typical)
+    else:
+        # A coordinate with no moment yet would get lr / eps, and take the whole correction.
+        roots.add_((roots == 0) * torch.as_tensor(typical, dtype=roots.dtype, device=roots.device))
+    if len({*zip(offsets.values(), sizes.values())}) == 1:
+        torch.div(sizes[indices[0]], roots.add_(offsets[indices[0]]), out=roots)
+    else:
+        add_all_(list(metric.of.values()), list(offsets.values()))
+        roots.reciprocal_()
+        multiply_all_(list(metric.of.values()), list(sizes.values()))
+
+    def scale() -> StepScale:
+        stiffness = (per_root * mean_root() + per_eps) / length if length else 0.0
+        return StepScale(math.sqrt(later.numbers()[1]), math.sqrt(length), stiffness)
+
+    return scale
+
+
+def _diagonals(
+    read: ReadDiagonal, states: Any, lrs: Sequence[float], work: Workspace
+) -> dict[int, Diagonal]:
+    params, found = work.params, {}
+    own = {i: states.get(params.tensors[i], {}) for i in work.layout.indices if params.can_move(i)}
+    # A fused or capturable optimizer counts its steps on the device, so they are read together.
+    counts = {index: state.get("step") for index, state in own.items()}
+    away = {i: Later(n) for i, n in counts.items() if isinstance(n, Tensor) and not n.is_cpu}
+    for index, state in own.items():
+        param, number = params.tensors[index], params.group_of[index]
+        if index in away:
+            state = state | {"step": away[index].numbers()}
+        if param.is_complex():
+            state = {name: local(v) if isinstance(v, Tensor) else v for name, v in state.items()}
+        found[index] = read(param, state, params.groups[number], lrs[number])
+    return found
+
+
+def lengths_in(work: Workspace, parts: Field) -> Tensor:
+    """One for each of the workspace's parameters."""
+    like = work.step.all
+    return torch.stack(norms_of([parts.get(i, like[:0]).to(like) for i in work.layout.indices]))
+
+
+def by_response(gradient_lengths: Tensor, lrs: Sequence[float], work: Workspace) -> LaterScale:
+    """For an unknown rule, one number for each tensor: the step's size over the gradient's.
+
+    It need not be exact, since at a solution the correction is zero.
+    """
+    params, lengths = work.params, torch.stack([lengths_in(work, work.step.of), gradient_lengths])
+    squares = params.ranks.sum_shards(lengths.square())
+    is_known = (squares > 0).all(0)
+    ratios = (squares[0].sqrt() / squares[1].sqrt()).masked_fill_(~is_known, math.inf)
+    typical = (ratios.min() / max(lrs)).nan_to_num_(1.0, 1.0)
+    table = [(lrs[params.group_of[i]], params.can_move(i)) for i in work.layout.indices]
+    rates, movable = torch.tensor(table, dtype=squares.dtype, device="cpu").to(squares.device).T
+    gains = torch.where(is_known, ratios, typical * rates) * movable
+    for view, gain in zip(work.scratch.of.values(), gains):
+        view.copy_(gain)
+    later = Later(torch.stack([squares[0], ratios, gains]))
+
+    def scale() -> StepScale:
+        steps, known, gains = later.get().double().numpy()
+        stiffness = 1 / gains.max() if gains.max() else 0.0
+        if known.min() < math.inf:
+            stiffness = (steps / known).sum() / steps.sum()
+        return StepScale(math.sqrt(steps.sum()), None, float(stiffness))
+
+    return scale

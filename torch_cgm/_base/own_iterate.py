@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.parameters import Group, State
+from .._parameters import Group, State
 from .base import momentum_of
 
 _STEPS, _PUSHED_AT = 16, 2
@@ -37,13 +37,15 @@ class _Walk(NamedTuple):
 
 
 def habits_of(optimizer: Any, like: Tensor) -> Habits:
-    """An optimizer that cannot be rebuilt from its own settings is taken to have none."""
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")
         try:
             return _tried(optimizer, like)
-        except Exception:
-            return Habits()
+        except Exception as error:  # Each library refuses in its own way.
+            return Habits(
+                fault=f"could not be tried on a twin ({error!r}). It may keep its own copy of the "
+                "weights"
+            )
 
 
 def share_of_step(group: Group, last_weight_sum: float) -> float:

@@ -5,22 +5,23 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.distributed import laid_out_like
-from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning
-from .._core.internals.tensors import copy_all_, local
-from .._core.parameters import Field, Parameters, State
-from .._core.vectors import Flat, Workspace
+from .. import _constants as constants
+from .._errors import ArgumentError, ArgumentTypeError, CGMWarning
+from .._parameters import Field, Parameters, State
+from .._torch.private import copy_all_, local
+from .._torch.ranks import laid_out_like
+from .._vectors import Workspace
 from .base import Base, Undo, snapshot_of
 from .diagonals import DIAGONALS
-from .metric import Metric, StepScale, of_diagonal, of_sgd
+from .metric import LaterScale, StepScale, by_response, lengths_in, of_diagonal, of_sgd
 from .own_iterate import Habits, habits_of, share_of_step
-from .response import measured
 
 _stepping: set[int] = set()
 """The ids of the optimizers that a wrapper is stepping. One may have several wrappers."""
@@ -32,7 +33,6 @@ class Wrapped(Base):
         self.optimizer = optimizer
         # An optimizer sets up a parameter's state when it finds it empty, so extras lie apart.
         self._extras: dict[Tensor, State] = defaultdict(dict)
-        self._peak_step = 0.0
         names = (f"{c.__module__.split('.')[0]}.{c.__name__}" for c in type(optimizer).__mro__)
         self._family = next((name for name in names if name in (*DIAGONALS, "torch.SGD")), "")
         self.has_exact_metric = bool(self._family)
@@ -52,28 +52,46 @@ class Wrapped(Base):
     def extras(self) -> dict[Tensor, State]:
         return self._extras
 
-    def step(
-        self, params: Parameters, gradient: Field, lrs: Sequence[float], work: Workspace | None
-    ) -> None:
-        if work:
-            self._habits = self._habits or self._find_habits(params.tensors[work.layout.indices[0]])
-            work.read(work.step)
+    def step(self, params: Parameters, gradient: Field, lrs: Sequence[float]) -> None:
+        self._step_with(params, gradient, ())
+
+    def propose(
+        self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
+    ) -> LaterScale:
+        params, is_known = work.params, self.has_exact_metric
+        self._habits = self._habits or self._find_habits(params.tensors[work.layout.indices[0]])
         weight_sums = [group.get("weight_sum", 0.0) for group in params.groups]
+        lengths = None if is_known else lengths_in(work, gradient)
+        start = work.step.copy_(work.parameters)
+        # An unknown optimizer may overwrite a gradient that the step still needs.
+        self._step_with(params, gradient, () if is_known else work.parameters)
+        end = work.scratch.copy_(work.parameters)
+        self._uncorrected = (end.clone(), weight_sums) if self._habits.copies else None
+        copy_all_(list(work.parameters.values()), list(work.step.of.values()))
+        torch.sub(end, start, out=start)
+        if lengths is not None:
+            return partial(self._with_ordinary, by_response(lengths, lrs, work), max(lrs))
+        if read := DIAGONALS.get(self._family):
+            return of_diagonal(read, self.state, lrs, work, least_root)
+        return of_sgd(lrs, work)
+
+    def _with_ordinary(self, later: LaterScale, lr: float) -> StepScale:
+        scale = later()
+        if lr:
+            self.peak_step = max(constants.LENGTH_MEMORY * self.peak_step, scale.taken / lr)
+        return scale._replace(ordinary=self.peak_step * lr if self.peak_step else None)
+
+    def _step_with(self, params: Parameters, gradient: Field, copied: Container[int]) -> None:
         originals = [param.grad for param in params.tensors]
-        # An unknown optimizer may overwrite a gradient that its metric is then measured by.
-        needed = work.layout.spans if work and not self.has_exact_metric else ()
+        changed = [i for i, part in gradient.items() if part is not originals[i] or i in copied]
         try:
-            for index, part in gradient.items():
-                if part is not originals[index] or index in needed:
-                    params.tensors[index].grad = self._as_grad(part, index, params)
+            for index in changed:
+                params.tensors[index].grad = self._as_grad(gradient[index], index, params)
             self._step_optimizer()
         finally:
             for param, grad in zip(params.tensors, originals):
-                param.grad = grad
-        if work and self._habits:
-            end = work.read(Flat(work.layout, params)).all if self._habits.copies else None
-            self._uncorrected = None if end is None else (end, weight_sums)
-            _take_back_(work, [Flat(work.layout, params)] if needed else work.pieces)
+                if param.grad is not grad:
+                    param.grad = grad
 
     def _step_optimizer(self) -> None:
         _stepping.add(id(self.optimizer))
@@ -118,30 +136,15 @@ class Wrapped(Base):
             part = laid_out_like(param, part)
         return part.to_sparse(1) if self._family == "torch.SparseAdam" else part
 
-    def metric(
-        self, gradient: Field, lrs: Sequence[float], work: Workspace, least_root: float
-    ) -> Metric:
-        if self._family == "torch.SGD":
-            return of_sgd(lrs, work)
-        if read := DIAGONALS.get(self._family):
-            return of_diagonal(read, self.state, lrs, work, least_root)
-        entries, sizes = measured(self._peak_step, gradient, lrs, work)
-
-        def noted() -> StepScale:
-            scale, self._peak_step = sizes()
-            return scale
-
-        return Metric(entries, noted)
-
     def snapshot(self, params: Parameters) -> Undo:
         undos = [snapshot_of(optimizer.state) for optimizer in _nested(self.optimizer)]
         # Some optimizers count their steps in their groups.
-        groups, peak_step = [dict(group) for group in params.groups], self._peak_step
+        groups, peak_step = [dict(group) for group in params.groups], self.peak_step
 
         def undo() -> None:
             for undo_state in undos:
                 undo_state()
-            self._peak_step = peak_step
+            self.peak_step = peak_step
             for group, before in zip(params.groups, groups):
                 group.update(before)
 
@@ -149,20 +152,6 @@ class Wrapped(Base):
 
     def lay_out(self, params: Parameters, indices: Iterable[int]) -> None:
         self._step_optimizer()
-
-    def save(self) -> Any:
-        return self._peak_step
-
-    def load(self, saved: Any) -> None:
-        self._peak_step = saved or 0.0
-
-
-def _take_back_(work: Workspace, pieces: Sequence[Flat]) -> None:
-    """Return the parameters to the x that the workspace's step holds, and leave u there."""
-    for piece in pieces:
-        end, start = work.read(piece).all, work.step.all[piece.columns]
-        copy_all_(list(piece.cut(work.parameters).values()), list(piece.cut(work.step.of).values()))
-        torch.sub(end, start, out=start)
 
 
 def _nested(optimizer: torch.optim.Optimizer) -> Iterator[torch.optim.Optimizer]:

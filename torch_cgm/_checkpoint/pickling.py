@@ -6,21 +6,19 @@ import dataclasses
 import inspect
 from typing import Any
 
-from .._constraint.handle import Constraint
-from .._constraint.settings import Settings
-from .._constraint.state import ConstraintState
-from .._core.errors import CGMError
-from .._core.options import Options
-from .._core.parameters import Parameters
-from .._rows.adding import new_row_state
-from .._rows.row_state import RowState
-from .._sets.set_state import Outcome, SetState, rebuilt_set_state
-from .._step.progress import Run
-from .migration import PICKLE_KEY as KEY
+from .._constraints.differentiated import RowConstraint
+from .._constraints.handle import Constraint
+from .._constraints.registry import new_row_constraint
+from .._errors import CGMError
+from .._parameters import Parameters
+from .._sets.constraint import Readings, SetConstraint
+from .._settings import Options, Settings
+from .._state import ConstraintState
+from .._step.run import Run
 from .migration import upgrade
 from .state_dict import own_state, restore
 
-__all__ = ["KEY", "describe", "rebuild"]
+KEY = "cgm_pickle"
 
 
 def describe(run: Run) -> dict[str, Any]:
@@ -48,10 +46,10 @@ def describe(run: Run) -> dict[str, Any]:
 def _objects(state: ConstraintState, handle: Constraint) -> dict[str, Any]:
     return {
         "handle": handle,
-        "fn": state.fn if isinstance(state, RowState) else None,
+        "fn": state.fn if isinstance(state, RowConstraint) else None,
         "lower": state.bounds.lower,
         "upper": state.bounds.upper,
-        "outcome": isinstance(state, SetState) and state.outcome and state.outcome._asdict(),
+        "outcome": isinstance(state, SetConstraint) and state.readings and state.readings._asdict(),
     }
 
 
@@ -64,22 +62,22 @@ def rebuild(described: dict[str, Any], run: Run) -> None:
         return registry.attach(state, objects["handle"])
 
     for objects in described.get("removed", []):
-        attach(RowState(objects["name"], None, Settings()), objects).remove()
+        attach(RowConstraint(objects["name"], None, Settings()), objects).remove()
     for name, saved in own["run"]["constraints"].items():
         objects = described["objects"][name]
         attach(_new_state(name, saved, objects, registry.parameters()), objects)
     restore(own, run)
     for state in registry.sets:
         if outcome := described["objects"][state.name]["outcome"]:
-            state.outcome = Outcome(**outcome)
+            state.readings = Readings(**outcome)
 
 
 def _new_state(
     name: str, saved: dict[str, Any], objects: dict[str, Any], params: Parameters
 ) -> ConstraintState:
     if saved["kind"] in ("closure", "observed"):
-        return new_row_state(
+        return new_row_constraint(
             name, objects["fn"], Settings(*map(saved.__getitem__, Settings._fields))
         )
     bounds = {side: objects[side] for side in ("lower", "upper")}
-    return rebuilt_set_state(name, params, saved | bounds)
+    return SetConstraint.rebuilt(name, params, saved | bounds)

@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.errors import CheckpointError
-from .._core.parameters import Parameters, State, size_of, working_dtype
-from .._registry import Registry
-from .._rows.saving import saved_sizes
-from .._step.progress import Progress, Run
+from .._constraints.registry import Registry
+from .._errors import CheckpointError
+from .._parameters import Parameters, State, working_dtype
+from .._step.run import Progress, Run
 from .migration import FORMAT_VERSION, upgrade
 
 StateDict = dict[str, Any]
@@ -40,8 +39,8 @@ def own_state(run: Run) -> dict[str, Any]:
         "options": {name: getattr(registry.options, name) for name in _SAVED_OPTIONS},
         "uses_scaler": registry.uses_scaler,
         "run": {
-            "progress": run.settled()._asdict(),
-            "base": run.base.save(),
+            "progress": dataclasses.asdict(run.settled()),
+            "base": run.base.peak_step,
             "constraints": {name: state.save(params) for name, state in registry.states.items()},
         },
     }
@@ -84,12 +83,12 @@ def restore(own: dict[str, Any] | None, run: Run) -> None:
     """This cannot fail on what `read_own_state` gave."""
     registry, run.unread = run.registry, None
     if own is None:
-        run.progress = Progress()
-        return run.base.load(None)
+        run.progress, run.base.peak_step = Progress(), 0.0
+        return
     registry.options = dataclasses.replace(registry.options, **own["options"])
     registry.uses_scaler = own["uses_scaler"]
     run.progress = Progress(**own["run"]["progress"])
-    run.base.load(own["run"]["base"])
+    run.base.peak_step = own["run"]["base"] or 0.0
     for name, saved in own["run"]["constraints"].items():
         # Row order decides rounding, so a resumed run needs the saved one.
         state = registry.states[name]
@@ -145,13 +144,7 @@ def _check_constraints(theirs: dict[str, Any], registry: Registry) -> None:
     found += [f"{name!r} is only in the optimizer" for name in ours if name not in theirs]
     for name in ours:
         if name in theirs:
-            found += ours[name].differences(theirs[name])
-            found += [
-                f"{name!r} has gradients for {params.describe(index)}, of size "
-                f"{size_of(params.tensors[index])} here and {size} there"
-                for index, size in saved_sizes(theirs[name].get("history")).items()
-                if size != size_of(params.tensors[index])
-            ]
+            found += ours[name].differences(theirs[name], params)
     if found:
         raise CheckpointError(
             f"The optimizer's constraints (here) do not match the checkpoint's (there): "

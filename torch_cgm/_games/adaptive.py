@@ -17,18 +17,19 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._arrays import excess
 from .._base import extras
-from .._core.arrays import excess
-from .._core.devices import dot, widened
-from .._core.errors import NonFiniteError, SolverError
-from .._core.parameters import Field
-from .._rows.row_state import RowState
+from .._constraints.differentiated import RowConstraint
+from .._errors import NonFiniteError, SolverError
+from .._parameters import Field
 from .._step.commit import commit
 from .._step.field import MeasuredField
-from .._step.linearisation import Linearisation, Touched, linearise
-from .._step.progress import Run
-from .._step.step import Move, solve_step
-from .probe import Closure, Probe, evaluate, probe, undone
+from .._step.linearise import Linearisation, Point, linearise
+from .._step.run import Run
+from .._step.solve import Move, solve
+from .._torch.devices import dot, widened
+from .._torch.private import overridden
+from .probe import Closure, Probe, by_constraint, evaluate, probe, undone
 from .secants import Secants
 
 # Lengths relative to the trial step: the change in the field, and the error of a linearised row.
@@ -49,7 +50,7 @@ class Solved(NamedTuple):
     delta: Tensor
 
 
-def adaptive_step(run: Run, point: Linearisation, closure: Closure) -> None:
+def adaptive_step(run: Run, point: Point, closure: Closure) -> None:
     search = _Search(run, point, closure)
     if not run.progress.steps:
         search.check_repeatable()
@@ -71,7 +72,7 @@ def adaptive_step(run: Run, point: Linearisation, closure: Closure) -> None:
 
 
 class _Search:
-    def __init__(self, run: Run, point: Linearisation, closure: Closure) -> None:
+    def __init__(self, run: Run, point: Point, closure: Closure) -> None:
         self.run, self.closure = run, closure
         self.probing = False
         self.stationarity = 0.0
@@ -84,8 +85,8 @@ class _Search:
         kappa = run.progress.kappa or (point.rates.kappa if point.options.alpha else 1.0)
         field = {index: part.to_dense().clone() for index, part in point.field.items()}
         self.point = point._replace(field=field, rates=point.rates._replace(kappa=kappa))
-        self.layout = self.touched.work.layout
-        self.units = torch.empty_like(self.touched.work.step.all)
+        self.layout = self.linear.work.layout
+        self.units = torch.empty_like(self.linear.work.step.all)
         for index, view in self.layout.views(self.units).items():
             view.fill_(math.sqrt(lrs[params.group_of[index]] / max(lrs)) or 1.0)
         self.field = self._flat(field)
@@ -96,9 +97,9 @@ class _Search:
         self.secants = Secants(torch.stack([self._flat(row) for row in rows]), params.ranks)
 
     @property
-    def touched(self) -> Touched:
-        assert self.point.touched is not None
-        return self.point.touched
+    def linear(self) -> Linearisation:
+        assert self.point.linear is not None
+        return self.point.linear
 
     @property
     def lr(self) -> float:
@@ -109,12 +110,12 @@ class _Search:
         point, lr = self.point, self.lr
         self.probing = False
         first = self._solve(point.field)
-        self.stationarity = first.move.update.stationarity()
-        seen = self._probe(first.move.update.multipliers)
+        self.stationarity = first.move.stationarity()
+        seen = self._probe(first.move.multipliers)
         if self._take_up_crossed_rows(seen):
             return False
-        assert self.touched.position is not None
-        length, size = self._norm(first.delta), self._norm(self.touched.position / self.units)
+        assert self.linear.position is not None
+        length, size = self._norm(first.delta), self._norm(self.linear.position / self.units)
         base_length = lr * self._norm(self.field * self.units)
         if length <= 8 * torch.finfo(self.field.dtype).eps * (size + base_length):
             # At rounding level nothing can be learned, except that lr may be far too small.
@@ -125,7 +126,7 @@ class _Search:
         change = (self._flat(seen.field) - self.field) * self.units
         ratio = math.sqrt(max(lr * self._dot(change, first.delta - second.delta), 0.0)) / length
         tangent = first.delta
-        if point.rows.violation.any() or point.sets:
+        if self.linear.data.violation.any() or point.sets:
             tangent = self._solve(point.field, restoring=0.0).delta
         restoring = self._norm(first.delta - tangent) > self._norm(tangent)
         stiff = not ratio <= _LARGEST_RATIO
@@ -144,8 +145,8 @@ class _Search:
                 chosen = self._leap(first, second, tangent)
         if chosen is None:
             chosen = second
-            self.touched.work.step.all.copy_(second.delta * self.units)
-            self._probe(np.zeros_like(first.move.update.multipliers))
+            self.linear.work.step.all.copy_(second.delta * self.units)
+            self._probe(np.zeros_like(first.move.multipliers))
         growth = min(_GROWTH, _AIMED_RATIO / ratio) if ratio else _GROWTH
         too_long = base_length > _LONGEST_BASE_STEP * (size + 1)
         self._commit(chosen, min(growth, 1.0) if too_long else growth)
@@ -153,9 +154,8 @@ class _Search:
 
     def check_repeatable(self) -> None:
         """Noise looks like infinite curvature, and would silently shrink lr to nothing."""
-        again = self._flat(evaluate(self.run, self.point, self.closure).field)
-        for state in self.run.registry.rows:
-            state.forget_samples()
+        with overridden(self.run.registry, listener=lambda *_: None):
+            again = self._flat(evaluate(self.run, self.point, self.closure).field)
         if self._norm(again - self.field) > 1e-3 * self._norm(self.field):
             raise SolverError(
                 "adaptive=True needs a closure that gives the same gradient for the same "
@@ -183,7 +183,7 @@ class _Search:
         # The field whose projection is the leap, with the rows that bind now still binding.
         field = self.field - (wanted - tangent) / (lr * self.units)
         leap = self._solve(self.layout.views(field))
-        seen = self._probe(first.move.update.multipliers)
+        seen = self._probe(first.move.multipliers)
         if self._crossed(seen) or self._misfit(leap.move, seen) > _LARGEST_MISFIT * reach:
             return None
         after = self._solve(seen.field).delta
@@ -202,13 +202,12 @@ class _Search:
         if self._norm(after) > allowed * residual:
             return None
         self.leap, self.leaps = _LEAP_GROWTH * reach, self.leaps + (self._norm(after) > residual)
-        update = safe.move.update._replace(reached=leap.move.update.reached)
-        return Solved(safe.move._replace(update=update), leap.delta)
+        return Solved(safe.move._replace(reached=leap.move.reached), leap.delta)
 
     def _commit(self, chosen: Solved, growth: float) -> None:
         run, point, params = self.run, self.point, self.point.params
         self.probing = False
-        self.touched.work.step.all.copy_(chosen.delta * self.units)
+        self.linear.work.step.all.copy_(chosen.delta * self.units)
         start = extras.iterate(run.base, params) if point.options.average else {}
         commit(run, point, chosen.move, start, self.stationarity)
         run.base.lay_out(params, self.layout.indices)
@@ -217,24 +216,24 @@ class _Search:
                 extras.extra(run.base, params, index, name).copy_(part)
         for group, lr in zip(params.groups, point.rates.lrs):
             group["lr"] = lr * growth
-        kappa = min(2 * point.rates.kappa, 1.0)
-        run.progress = run.progress._replace(kappa=kappa, leap=self.leap, leaps=self.leaps)
+        run.progress.kappa = min(2 * point.rates.kappa, 1.0)
+        run.progress.leap, run.progress.leaps = self.leap, self.leaps
 
     def _solve(self, field: Field, restoring: float | None = None) -> Solved:
         with undone(self.run.base, self.point.params):
-            move = solve_step(self.run.base, self.point, self.touched, field, restoring)
-        return Solved(move, self.touched.work.step.all / self.units)
+            move = solve(self.run.base, self.point, self.linear, field, restoring)
+        return Solved(move, self.linear.work.step.all / self.units)
 
     def _probe(self, multipliers: ndarray) -> Probe:
         self.probing = True
-        return probe(self.run, self.point, self.touched, self.closure, multipliers)
+        return probe(self.run, self.point, self.linear, self.closure, multipliers)
 
-    def _crossed(self, seen: Probe) -> dict[RowState, ndarray]:
+    def _crossed(self, seen: Probe) -> dict[RowConstraint, ndarray]:
         """Rows that the trial point violates though the QP did not have them."""
         found = {}
         for state, values in seen.values.items():
-            model = self.point.models[state]
-            crossed = (np.abs(excess(values, model.lower, model.upper)) > 0) & ~model.active
+            rows = self.point.drafts[state]
+            crossed = (np.abs(excess(values, rows.lower, rows.upper)) > 0) & ~rows.active
             if crossed.any() and self.point.options.active_set != "violated":
                 found[state] = crossed
         return found
@@ -242,7 +241,7 @@ class _Search:
     def _take_up_crossed_rows(self, seen: Probe) -> bool:
         point, crossed = self.point, self._crossed(seen)
         for state, rows in crossed.items():
-            state.forced = rows | point.models[state].active
+            state.forced = rows | point.drafts[state].active
         if crossed:
             self.probing = False
             evaluate(self.run, point, self.closure)
@@ -253,14 +252,16 @@ class _Search:
     def _misfit(self, move: Move, seen: Probe) -> float:
         """The worst error of a binding row's linearisation, as a distance."""
         stacked = (
-            move.update.reached,
+            move.reached,
             move.products.lengths / math.sqrt(self.lr),
-            move.update.multipliers,
+            move.multipliers,
         )
-        reached, lengths, multipliers = map(self.point.split, stacked)
+        reached, lengths, multipliers = (
+            by_constraint(self.point, self.linear, each) for each in stacked
+        )
         worst, eps = 0.0, torch.finfo(self.field.dtype).eps
         for state, values in seen.values.items():
-            before = self.point.models[state].history.estimate.value
+            before = self.point.drafts[state].estimate.value
             binding = (multipliers[state] != 0) & np.isfinite(values)
             error = np.abs(values - before - reached[state]) - 8 * eps * np.abs(before)
             worst = (error[binding] / lengths[state][binding]).max(initial=worst)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from .._base import extras
-from .._core.errors import ArgumentError
-from .._core.options import Options
+from .._errors import ArgumentError
+from .._settings import Options
 from .._step.commit import take_step
-from .._step.linearisation import Linearisation
-from .._step.progress import Run
-from .._step.step import solve_step
+from .._step.linearise import Point
+from .._step.run import Run
+from .._step.solve import solve
 from .adaptive import adaptive_step
 from .probe import Closure, at_destination, evaluate, undone
 
@@ -22,23 +22,23 @@ def check_closure(options: Options, closure: Closure | None) -> None:
         )
 
 
-def game_step(run: Run, point: Linearisation, closure: Closure | None) -> None:
+def game_step(run: Run, point: Point, closure: Closure | None) -> None:
     if point.options.method == "optimistic":
         _optimistic_step(run, point)
-    elif closure is None or point.touched is None:
+    elif closure is None or point.linear is None:
         take_step(run, point, point.field)
     elif point.options.adaptive:
         adaptive_step(run, point, closure)
     else:
         # Both half-steps of the extragradient start from x and use its linearisation.
         with undone(run.base, point.params):
-            first = solve_step(run.base, point, point.touched, point.field)
-        with at_destination(run, point, point.touched, {}):
+            first = solve(run.base, point, point.linear, point.field)
+        with at_destination(run, point, point.linear, lambda *_: None):
             ahead = evaluate(run, point, closure).field
-        take_step(run, point, ahead, first.update.stationarity())
+        take_step(run, point, ahead, first.stationarity())
 
 
-def _optimistic_step(run: Run, point: Linearisation) -> None:
+def _optimistic_step(run: Run, point: Point) -> None:
     base, params, field = run.base, point.params, point.field
     previous = extras.stored(base, params, field, "previous_field") if run.progress.steps else {}
     guess = {index: 2 * field[index].to_dense() - part for index, part in previous.items()}

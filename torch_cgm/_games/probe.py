@@ -11,14 +11,19 @@ import torch
 from numpy import ndarray
 
 from .._base.base import Base
-from .._core.errors import NonFiniteError
-from .._core.parameters import Field, Parameters
-from .._routes.pending import Trial
-from .._rows.row_state import RowState
+from .._constraints.differentiated import RowConstraint
+from .._constraints.registry import Listener
+from .._errors import NonFiniteError
+from .._parameters import Field, Parameters
+from .._rows.dense import DenseRows
+from .._rows.differentiator import Context
+from .._rows.gradients import Gradients, stacked
+from .._rows.samples import Given, SampleMean, read_samples
 from .._step.field import MeasuredField, read_field
-from .._step.linearisation import Linearisation, Touched
-from .._step.progress import Run
-from .._step.update import destination
+from .._step.linearise import Linearisation, Point
+from .._step.run import Run
+from .._step.solve import destination
+from .._torch.private import overridden
 
 Closure = Callable[[], Any]
 
@@ -27,7 +32,7 @@ class Probe(NamedTuple):
     """At a trial point: F + (J_there − J_here)ᵀλ, and the constraints' values."""
 
     field: Field
-    values: dict[RowState, ndarray]
+    values: dict[RowConstraint, ndarray]
 
 
 @contextmanager
@@ -42,22 +47,19 @@ def undone(base: Base, params: Parameters) -> Iterator[None]:
 
 @contextmanager
 def at_destination(
-    run: Run, point: Linearisation, touched: Touched, multipliers: dict[RowState, ndarray]
+    run: Run, point: Point, linear: Linearisation, listener: Listener
 ) -> Iterator[None]:
-    """Visit x + Δ. Constraints not given multipliers ignore what is observed there."""
-    assert touched.position is not None
+    """Visit x + Δ. What is measured there goes to the `listener`."""
+    assert linear.position is not None
     try:
-        for state in run.registry.rows:
-            state.trial = Trial(multipliers.get(state))
-        touched.work.place(destination(point, touched))
-        yield
+        linear.work.place(destination(point, linear))
+        with overridden(run.registry, listener=listener):
+            yield
     finally:
-        touched.work.place(touched.position)
-        for state in run.registry.rows:
-            state.trial = state.spoiled = None
+        linear.work.place(linear.position)
 
 
-def evaluate(run: Run, point: Linearisation, closure: Closure) -> MeasuredField:
+def evaluate(run: Run, point: Point, closure: Closure) -> MeasuredField:
     with torch.enable_grad():
         loss = closure()
     found = read_field(point.params, run.base, "the step", loss if point.options.adaptive else None)
@@ -65,26 +67,53 @@ def evaluate(run: Run, point: Linearisation, closure: Closure) -> MeasuredField:
     return found
 
 
+def by_constraint(
+    point: Point, linear: Linearisation, own: ndarray
+) -> dict[RowConstraint, ndarray]:
+    """From a number for each row of the QP to one for each row of each dense constraint."""
+    return {
+        each: rows.spread(own[linear.blocks.get(each, slice(0))])
+        for each, rows in point.drafts.items()
+        if isinstance(rows, DenseRows)
+    }
+
+
 def probe(
-    run: Run, point: Linearisation, touched: Touched, closure: Closure, multipliers: ndarray
+    run: Run, point: Point, linear: Linearisation, closure: Closure, multipliers: ndarray
 ) -> Probe:
     """Evaluate everything at x + Δ. Raises `NonFiniteError` where any of it is undefined."""
-    params, work, values = point.params, touched.work, {}
-    with at_destination(run, point, touched, point.split(multipliers)):
+    params, weights = point.params, by_constraint(point, linear, multipliers)
+    samples: dict[RowConstraint, SampleMean] = {}
+    there: dict[RowConstraint, Gradients] = {}
+
+    def listen(constraint: RowConstraint, given: Given) -> None:
+        if constraint not in weights or given.is_evaluation():
+            return
+        with params.ranks.together(f"observing constraint {constraint.name!r}"):
+            observation = constraint.observation(given, params)
+        with torch.no_grad():
+            (sample,) = read_samples([(observation, None)], params.ranks)
+            constraint.check(sample, against=point.drafts[constraint])
+            samples[constraint] = SampleMean.of(sample, samples.get(constraint))
+            if weights[constraint].any():
+                earlier = there.get(constraint)
+                tape = constraint.differentiator.trace(
+                    sample, Context(params, point.options), [earlier]
+                )
+                there[constraint] = tape.product(weights[constraint] * (sample.weight > 0), earlier)
+
+    with at_destination(run, point, linear, listen):
         field = evaluate(run, point, closure).field
-        run.registry.measure_closures(params)
-        touched.jacobian.combine(-multipliers, work.gradient.all)
-        for state in point.models:
-            if state.spoiled:
-                raise state.spoiled.error
-            if state.trial and state.trial.samples:
-                values[state] = state.trial.samples.mean
-            if state.trial and state.trial.force:
-                params.ranks.average_gradients_(state.trial.force.matrix)
-                if not params.ranks.norm(state.trial.force.matrix).isfinite():
-                    raise NonFiniteError(f"Constraint {state.name!r} has no finite gradient.")
-                state.trial.force.add_to_(work.gradient, np.ones(1))
-            elif state in point.rows.blocks and (here := point.models[state].history.gradients):
-                here.add_to_(work.gradient, point.split(multipliers)[state][here.rows])
-    work.gradient.add_(field)
-    return Probe(work.layout.views(work.gradient.all.clone()), values)
+        with torch.enable_grad():
+            run.registry.measure_closures(params)
+    force, here = linear.work.scratch, np.zeros(len(multipliers))
+    for constraint, product in there.items():
+        params.ranks.average_gradients_(product.matrix)
+        if not params.ranks.norm(product.matrix).isfinite():
+            raise NonFiniteError(f"Constraint {constraint.name!r} has no finite gradient.")
+        here[linear.blocks[constraint]] = multipliers[linear.blocks[constraint]]
+    linear.jacobian.add_to_(force.all.zero_(), -here)
+    stacked([*there.values()], force.layout, params).add_to_(force.all, np.ones(len(there)))
+    force.add_({index: part.to_dense() for index, part in field.items()})
+    values = {constraint: pooled.mean for constraint, pooled in samples.items()}
+    return Probe(force.layout.views(force.all.clone()), values)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._base.extras import SECANT_PAIRS as PAIRS
-from .._core.devices import widened
-from .._core.distributed import Ranks
+from .._torch.devices import widened
+from .._torch.ranks import Ranks
 
 # An older pair must bring this share of a new direction, or it would only bring stale curvature.
 _NOVELTY = 1e-3

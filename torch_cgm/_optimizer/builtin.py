@@ -1,4 +1,4 @@
-"""What `CGM` and `CGMAdam` share: checked hyperparameters, and state in at least float32."""
+"""`CGM` and `CGMAdam`: the method on SGD and AdamW, with their state in at least float32."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from .._base.functional import Builtin
+from torch import Tensor
+
+from .._base.builtin import Builtin, BuiltinAdamW, BuiltinSGD
 from .._checkpoint.state_dict import KEY, checked_states
-from .._core.errors import ArgumentError, CGMWarning, CheckpointError
-from .._core.options import Options, check_number
-from .._core.parameters import Group
+from .._errors import ArgumentError, CGMWarning, CheckpointError
+from .._parameters import Group
+from .._settings import DEFAULT_JACOBIAN_BYTES, Options, check_number
 from .optimizer import ConstrainedOptimizer
 
 
@@ -86,3 +88,125 @@ class BuiltinOptimizer(ConstrainedOptimizer):
             f"The checkpoint is from another kind of optimizer than {type(self).__name__}. "
             "CGM loads CGM and SGD checkpoints; CGMAdam loads CGMAdam, Adam and AdamW ones."
         )
+
+
+class CGM(BuiltinOptimizer):
+    """The Constrained Gradient Method. With no constraint it is `torch.optim.SGD`.
+
+    With u the step SGD would take, g the active rows' values and J their gradients, a step is
+
+        Δ = argmin ½ (Δ − u)ᵀ P⁻¹ (Δ − u)   subject to   α·lr·g + J Δ ≤ 0,
+
+    where P is each group's lr. `CGM(..., alpha=a, active_set="violated")` is the algorithm of
+    Zhang, He and Muehlebach (arXiv:2403.12859).
+
+    Args:
+        params: tensors, named tensors or parameter groups.
+        lr, momentum, dampening, nesterov, weight_decay, maximize: as in SGD, and per group.
+        alpha: a step removes the share alpha·lr of a violation. None makes that share 0.3 at the
+            starting lr.
+        active_set: "violated" rows only, "all" rows, or "auto", which adds to the violated rows
+            those that had a multiplier and those about to be crossed.
+        solver: "auto" (a closed form if there is one, else DAQP), "daqp" or "qpth".
+        average: "uniform" or "linear" keeps an average of the iterates.
+        method: "gradient", "optimistic" or "extragradient", which needs `step(closure)`.
+        adaptive: find lr and alpha from `step(closure)`. For deterministic problems.
+        qp_tolerance: the paper's ε, the inexactness allowed in the QP.
+        restore_limit: a factor on the bound on the restoring move; `math.inf` removes the bound.
+            None is 1, except in the paper's algorithm, which has no bound.
+        max_jacobian_bytes: refuse to allocate more than this for the active rows' gradients.
+        distributed: average constraints over the ranks of `torch.distributed`, if it is running.
+        process_group: the ranks to average over. None is all of them.
+    """
+
+    _base_class = BuiltinSGD
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1e-3,
+        *,
+        momentum: float = 0,
+        dampening: float = 0,
+        nesterov: bool = False,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        alpha: float | None = None,
+        active_set: str = "auto",
+        solver: str = "auto",
+        average: str | None = None,
+        method: str = "gradient",
+        adaptive: bool = False,
+        qp_tolerance: float = 0.0,
+        restore_limit: float | None = None,
+        max_jacobian_bytes: float = DEFAULT_JACOBIAN_BYTES,
+        distributed: bool = True,
+        process_group: Any = None,
+    ) -> None:
+        options = Options.from_arguments(locals())
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "nesterov": nesterov,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+        }
+        super().__init__(params, defaults, options)
+
+
+class CGMAdam(BuiltinOptimizer):
+    """AdamW under constraints. With none it is `torch.optim.AdamW`, but for the default decay.
+
+    With λ̄ the running mean of the multipliers, u the step AdamW takes for F + Jᵀλ̄, and
+    P = lr / (√v̂ + eps) its scale, a step is
+
+        Δ = u − P Jᵀ(λ − λ̄),   with λ the multipliers that make   κ g + J Δ ≤ 0.
+
+    Args:
+        params: tensors, named tensors or parameter groups.
+        lr, betas, eps, weight_decay, amsgrad, maximize: as in AdamW, and per group. The game
+            methods default to betas=(0, 0.999) and amsgrad=True: momentum undoes their look-ahead,
+            and a fading second moment lengthens their steps until they circle again.
+
+    The other arguments are those of `CGM`.
+    """
+
+    _base_class = BuiltinAdamW
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] | None = None,
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        *,
+        amsgrad: bool | None = None,
+        maximize: bool = False,
+        alpha: float | None = None,
+        active_set: str = "auto",
+        solver: str = "auto",
+        average: str | None = None,
+        method: str = "gradient",
+        adaptive: bool = False,
+        qp_tolerance: float = 0.0,
+        restore_limit: float | None = None,
+        max_jacobian_bytes: float = DEFAULT_JACOBIAN_BYTES,
+        distributed: bool = True,
+        process_group: Any = None,
+    ) -> None:
+        options = Options.from_arguments(locals())
+        if adaptive:
+            raise ArgumentError("adaptive=True is for CGM only. Use CGM, or give CGMAdam an lr.")
+        if betas is None:
+            betas = (0.9 if method == "gradient" else 0.0, 0.999)
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "amsgrad": method != "gradient" if amsgrad is None else amsgrad,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+        }
+        super().__init__(params, defaults, options)

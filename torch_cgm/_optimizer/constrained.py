@@ -15,8 +15,8 @@ from .._base import extras
 from .._base.wrapped import Wrapped
 from .._checkpoint import pickling
 from .._checkpoint.state_dict import KEY, checked_states
-from .._core.errors import ArgumentError, ArgumentTypeError, CGMWarning, CheckpointError
-from .._core.options import OPTION_NAMES, Options
+from .._errors import ArgumentError, ArgumentTypeError, CGMWarning, CheckpointError
+from .._settings import OPTION_NAMES, Options
 from .optimizer import ConstrainedOptimizer
 
 # Beside the base optimizer's entries in a checkpoint, some of which have the same names.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import MappingProxyType
@@ -10,26 +11,28 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._base import extras
 from .._base.base import Base
-from .._checkpoint import migration, pickling
+from .._bounds import Bound
+from .._checkpoint import first_pickles, pickling
 from .._checkpoint import state_dict as checkpoint
-from .._constraint.bounds import Bound
-from .._constraint.handle import Constraint
-from .._constraint.settings import Settings
-from .._core.distributed import is_running
-from .._core.errors import ArgumentError, CGMError
-from .._core.internals import fsdp
-from .._core.internals.tensors import AskedByScaler, not_compiled
-from .._core.options import OPTION_NAMES, Options
-from .._core.parameters import Group
+from .._constraints.handle import Constraint
+from .._constraints.registry import Registry
+from .._errors import ArgumentError, CGMError
+from .._games.methods import check_closure, game_step
 from .._games.probe import Closure
+from .._parameters import Group
 from .._qp.backends import import_qpth
-from .._registry import Registry
-from .._sets.set_state import ParameterSet
-from .._step.field import has_overflowed
-from .._step.progress import Progress, Run
-from .advance import advance
-from .figures import collect_metrics
+from .._sets.base import ParameterSet
+from .._settings import OPTION_NAMES, Options, Settings
+from .._step.commit import take_step
+from .._step.field import has_overflowed, read_field
+from .._step.linearise import linearise
+from .._step.run import Progress, Run
+from .._torch import fsdp
+from .._torch.dropped_batches import AskedByScaler
+from .._torch.private import not_compiled
+from .._torch.ranks import is_running
 
 
 class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
@@ -147,7 +150,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
     def _take_step(self, closure: Closure | None) -> None:
         in_inference = torch.is_inference_mode_enabled()
         with torch.inference_mode(False) if in_inference else nullcontext(), torch.no_grad():
-            advance(self._run, closure)
+            _advance(self._run, closure)
 
     def _check_can_step(self) -> None:
         if self._run.averaging:
@@ -157,7 +160,24 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
 
     def metrics(self) -> dict[str, float]:
         """The last step's figures, as a flat dict of floats for a logger."""
-        return collect_metrics(self._run.registry, self._run.settled())
+        registry, progress = self._run.registry, self._run.settled()
+        params, own, violation, complementarity = registry.parameters(), {}, 0.0, 0.0
+        for name, state in registry.states.items():
+            if summary := state.summary(params):
+                for key in ("value", "sample_violation", "margin", "violation", "multiplier"):
+                    if not math.isnan(figure := getattr(summary, key)):
+                        own[f"{name}/{key}"] = figure
+                violation = max(violation, summary.violation)
+                complementarity = max(complementarity, summary.complementarity)
+        return {
+            "kkt_residual": max(progress.stationarity, violation, complementarity),
+            "stationarity": progress.stationarity,
+            "violation": violation,
+            "complementarity": complementarity,
+            "active_rows": float(progress.active_rows),
+            "backward_passes": float(progress.backward_passes),
+            "rough_steps": float(progress.rough_steps),
+        } | own
 
     @contextmanager
     def averaged_parameters(self) -> Iterator[None]:
@@ -233,14 +253,33 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if migration.is_first_pickle(state):
-            return migration.upgrade_pickle(self, state)
+        if "_registry" in state:
+            return first_pickles.upgrade_pickle(self, state)
         described = state.pop(pickling.KEY, None)
         if described is not None:
             self._start(self._base_from(state), Options())
         super().__setstate__(state)
         if described is not None:
             pickling.rebuild(described, self._run)
+
+
+def _advance(run: Run, closure: Closure | None) -> None:
+    """Take one step from the gradients in `.grad`."""
+    registry, base, options = run.registry, run.base, run.registry.options
+    rates = run.rates(params := registry.parameters())
+    is_shared = registry.states or params.ranks.sharded or options.looks_ahead
+    measured = read_field(params, base, "the step" if is_shared else None)
+    if closure is None and not (base.state or any(rates.lrs) or any(measured.squares())):
+        # torch.distributed.checkpoint makes this call, with no batch, to lay out the state.
+        base.lay_out(params, measured.field)
+        in_sets = {index for state in registry.sets for index in state.indices}
+        return extras.lay_out(base, params, measured.field, options, in_sets)
+    check_closure(options, closure)
+    point = linearise(run, params, rates, measured)
+    if options.method == "gradient" and not options.adaptive:
+        take_step(run, point, point.field)
+    else:
+        game_step(run, point, closure)
 
 
 @torch.no_grad()

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch.optim.lr_scheduler import LambdaLR
 
-from .._core.errors import ArgumentError
-from .._core.options import check_integer, check_number
+from .._errors import ArgumentError
+from .._settings import check_integer, check_number
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core.errors import MissingSolverError
+from .._errors import MissingSolverError
 
 _DAQP_INFINITY = 1e30
 # Scaled problems have answers of order one, and a far bound only slows an interior-point method.

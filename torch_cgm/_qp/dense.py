@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._core.arrays import excess, some
-from .._core.errors import SolverError
+from .._arrays import excess, some
+from .._errors import SolverError
 from . import backends
 
 # All in units where rows have length one and the largest violation is one.
@@ -30,10 +30,11 @@ class Settings(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Multipliers, and by how much each row misses its bounds when the rows contradict."""
-
     multipliers: ndarray
     shortfall: ndarray
+    """By how much each row misses its bounds, when the rows contradict each other."""
+    solver: str
+    """The one that was asked for, unless DAQP had to answer in its place."""
 
 
 EXACT = Settings()
@@ -66,16 +67,16 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
     """
     if rows.shape == (1, 1) and settings.solver == "auto" and (length := abs(rows.item())):
         beyond = -min(max(0.0, lower.item()), upper.item())
-        return Answer(np.array([beyond / length / length + 0.0]), np.zeros(1))
+        return Answer(np.array([beyond / length / length + 0.0]), np.zeros(1), "auto")
     multipliers = np.zeros(len(rows))
     missed = excess(multipliers, lower, upper)
     if not some(missed):
-        return Answer(multipliers, missed)
+        return Answer(multipliers, missed, settings.solver)
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     usable = lengths > 0
     shortfall = np.where(usable, 0.0, np.abs(missed))
     if not some(missed[usable]):
-        return Answer(multipliers, shortfall)
+        return Answer(multipliers, shortfall, settings.solver)
     lengths = lengths[usable]
     distances = np.abs(missed[usable] / lengths)
     if settings.solver == "auto":
@@ -86,7 +87,7 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
         others = excess(rows @ (rows[row] * -multipliers[row]), lower, upper)
         others[row] = 0
         if not some(others[usable]):
-            return Answer(multipliers, shortfall)
+            return Answer(multipliers, shortfall, settings.solver)
 
     size = distances.max()
     scale = lengths * size
@@ -94,11 +95,15 @@ def solve(rows: ndarray, lower: ndarray, upper: ndarray, settings: Settings = EX
         problem = rows[usable] / lengths[:, None], lower[usable] / scale, upper[usable] / scale
         gap = min(settings.gap / size / size, 1.0)
     found = _first_optimal(*problem, settings.solver, gap)
+    solver = settings.solver
+    if found is None and solver == "qpth":
+        found = _first_optimal(*problem, "daqp", gap)
+        solver = solver if found is None else "daqp"
     if found is None:
         found, unmet = _least_violating(*problem)
         shortfall[usable] = unmet * scale
     multipliers[usable] = found * size / lengths
-    return Answer(multipliers, shortfall)
+    return Answer(multipliers, shortfall, solver)
 
 
 def is_optimal(
@@ -127,21 +132,20 @@ def _first_optimal(
 def _candidates(
     rows: ndarray, lower: ndarray, upper: ndarray, solver: str, gap: float
 ) -> Iterator[ndarray]:
-    """Each solver's answer, then the exact answer for the rows it found binding."""
+    """The solver's answer, then the exact answer for the rows that it found binding."""
     if solver == "auto" and len(rows) <= rows.shape[1] and (lower == upper).all():
         with suppress(np.linalg.LinAlgError):
             yield np.linalg.solve(rows @ rows.T, -lower)
-    for backend in dict.fromkeys([backends.BACKENDS[solver], backends.BACKENDS["daqp"]]):
-        multipliers = backend(rows, lower, upper, gap)
-        if multipliers is None or not np.isfinite(multipliers).all():
-            continue
-        yield multipliers
-        bounds = np.where(multipliers > 0, upper, lower)
-        held = (multipliers != 0) & np.isfinite(bounds)
-        gram = rows[held] @ rows[held].T
-        polished = np.where(held, multipliers, 0.0)
-        polished[held] -= np.linalg.lstsq(gram, bounds[held] + gram @ polished[held], rcond=None)[0]
-        yield polished
+    multipliers = backends.BACKENDS[solver](rows, lower, upper, gap)
+    if multipliers is None or not np.isfinite(multipliers).all():
+        return
+    yield multipliers
+    bounds = np.where(multipliers > 0, upper, lower)
+    held = (multipliers != 0) & np.isfinite(bounds)
+    gram = rows[held] @ rows[held].T
+    polished = np.where(held, multipliers, 0.0)
+    polished[held] -= np.linalg.lstsq(gram, bounds[held] + gram @ polished[held], rcond=None)[0]
+    yield polished
 
 
 def _least_violating(rows: ndarray, lower: ndarray, upper: ndarray) -> tuple[ndarray, ndarray]:

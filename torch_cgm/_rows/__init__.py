@@ -1,1 +1,1 @@
-"""A differentiated constraint, which takes each sample through stages 1 to 3."""
+"""The values, multipliers and gradients of a constraint's rows. Start at `rows.Rows`."""

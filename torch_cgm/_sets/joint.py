@@ -7,8 +7,8 @@ solves the small QP of the current piece and searches along the way there.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._core.devices import Later
-from .._core.errors import SolverError
-from .._qp import dense, projection
-from .._qp.jacobian import Jacobian, in_one_piece
-from .._qp.projection import Problem, Solution
-from .limit import Limit, take
+from .._errors import SolverError
+from .._qp import dense
+from .._qp import problem as qp
+from .._qp.jacobian import Jacobian
+from .._qp.problem import Problem, Solution
+from .._torch.devices import Later
+from .._vectors import put
+from .base import Limit
 
 # A share of the Gram diagonal keeps a piece's QP solvable when its coordinates are all pinned.
 # The smallest that converges is used.
@@ -34,45 +36,49 @@ _ROUNDS = 60
 _SEARCHES = 60
 
 
-def solve(problem: Problem, ridge: ndarray) -> Solution:
-    """As `projection.solve`, within the problem's sets."""
-    if not len(problem.held):
-        return projection.solve(problem, ridge)
-    step, metric, jacobian, sets = (
-        problem.base_step,
-        problem.metric.whole,
-        problem.jacobian,
-        problem.sets,
-    )
+class Within(NamedTuple):
+    """The sets, and the long vectors that they act on."""
+
+    limits: Sequence[Limit]
+    base_step: Tensor
+    metric: Tensor
+    jacobian: Jacobian
+
+
+def solve(
+    problem: Problem, within: Within, guess: ndarray, rounding: float
+) -> tuple[Solution, Tensor]:
+    """Also gives Δ. `rounding` is that of x, as a distance in the metric."""
+    limits, step, metric, jacobian = within
     lengths, (lower, upper) = problem.products.lengths, problem.bounds
     # A row that a set implies disagrees with it by rounding error. This leaves it room.
-    lower, upper = lower - problem.rounding * lengths, upper + problem.rounding * lengths
+    lower, upper = lower - rounding * lengths, upper + rounding * lengths
     if jacobian.belongs_on_host(step):
-        own = [tensor for limit in sets for tensor in limit.tensors().values()]
+        own = [tensor for limit in limits for tensor in limit.tensors().values()]
         jacobian, (step, metric, *own) = jacobian.with_on_host(step, metric, *own)
-        sets = [replace(limit, **{name: own.pop(0) for name in limit.tensors()}) for limit in sets]
-    given = step, metric, jacobian, lengths, problem.held, sets, problem.settings
-    point, shortfall = JointProblem(*given).solve(lower, upper, problem.guess, ridge)
-    for limit, solved in zip(problem.sets, sets):
+        limits = [copy.copy(limit) for limit in limits]
+        for limit in limits:
+            vars(limit).update({name: own.pop(0) for name in limit.tensors()})
+    solver = JointProblem(step, metric, jacobian, lengths, problem.held, limits, problem.settings)
+    point, shortfall = solver.solve(lower, upper, guess, problem.ridge)
+    for limit, solved in zip(within.limits, limits):
         limit.shift = solved.shift
-    return Solution(point.multipliers, shortfall, point.step.to(problem.base_step))
+    return Solution(point.multipliers, shortfall, solver.answered), point.step.to(within.base_step)
 
 
-def solve_roughly(problem: Problem) -> Solution:
-    """As `projection.solve_roughly`, within the problem's sets."""
+def solve_roughly(problem: Problem, within: Within) -> tuple[Solution, Tensor]:
+    """As `qp.solve_roughly`, within the sets."""
+    limits, base_step, metric, jacobian = within
 
     def projected(step: Tensor) -> Tensor:
-        for limit in problem.sets:
-            limit.project_(step, problem.metric.whole)
+        for limit in limits:
+            limit.project_(step, metric)
         return step
 
-    drift = problem.jacobian.times(projected(problem.base_step.clone()))
-    rough = projection.solve_roughly(
-        problem._replace(products=problem.products._replace(drift=drift))
-    )
-    change = rough.multipliers - problem.held
-    force = problem.jacobian.combine(change, torch.empty_like(problem.base_step))
-    return rough._replace(step=projected(problem.base_step - problem.metric.whole * force))
+    unaided = jacobian.times(projected(base_step.clone())).get().double().numpy()
+    rough = qp.solve_roughly(problem._replace(products=problem.products._replace(unaided=unaided)))
+    step = jacobian.add_to_(base_step.clone(), problem.held - rough.multipliers, metric)
+    return rough, projected(step)
 
 
 class Point(NamedTuple):
@@ -96,7 +102,7 @@ class JointProblem:
     ) -> None:
         self.base, self.metric = base.double(), metric.double()
         self.jacobian, self.sets, self.settings = jacobian, sets, settings
-        self.held = held
+        self.held, self.answered = held, settings.solver
         self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.tolerance = 1e-14 if base.dtype == torch.float64 else 1e-9
         self.usable = lengths > 0
@@ -166,11 +172,10 @@ class JointProblem:
         return point
 
     def _at(self, multipliers: ndarray) -> Point:
-        step = self.jacobian.combine(multipliers - self.held, torch.empty_like(self.base))
-        torch.addcmul(self.base, self.metric, step, value=-1, out=step)
+        step = self.jacobian.add_to_(self.base.clone(), self.held - multipliers, self.metric)
         for limit in self.sets:
             limit.project_(step, self.metric)
-        self._last = Point(multipliers, step, self.jacobian.times(step))
+        self._last = Point(multipliers, step, self.jacobian.times(step).get().numpy())
         return self._last
 
     def _softened(self, point: Point) -> ndarray:
@@ -193,7 +198,8 @@ class JointProblem:
             curvature = self._curvature(point.step)
             offset = point.reached + curvature @ point.multipliers + self.softness * self.centre
             rows = dense.factor_gram(curvature + np.diag(self.softness), 1e-15)
-            goal = dense.solve(rows, lower - offset, upper - offset, settings).multipliers
+            goal, _, solver = dense.solve(rows, lower - offset, upper - offset, settings)
+            self.answered = self.answered if solver == settings.solver else solver
             better = self._search(point, goal, lower, upper)
             stalled = (np.abs(better.multipliers - point.multipliers) * self.lengths).max()
             point = better
@@ -208,21 +214,21 @@ class JointProblem:
         """−∂(J·step)/∂λ on the current piece."""
         free = self.metric.clone()
         for limit in self.sets:
-            limit.pin_(free, step)
-        faces = [(s, normals) for s in self.sets if (normals := s.normals(step)) is not None]
+            put(free, limit.runs, limit.part(free) * limit.is_free(limit.part(step)))
+        faces = [(s, n) for s in self.sets if (n := s.normals(s.part(step))) is not None]
         lost = Later(self._lost_to_faces(free, faces)) if faces else None
-        gram = self.jacobian.grams(in_one_piece(free), step)[0][:, :-1]
+        gram = self.jacobian.grams(free, step).gram
         return gram - lost.get().numpy() if lost else gram
 
     def _lost_to_faces(self, free: Tensor, faces: list[tuple[Limit, Tensor]]) -> Tensor:
         """On a face, such as a simplex's sum, only the part of a row that keeps to it can act."""
 
         def across(vector: Tensor, power: int = 1) -> Tensor:
-            parts = (take(vector, limit.runs).view(n.shape) * n**power for limit, n in faces)
+            parts = (limit.part(vector) * n**power for limit, n in faces)
             return torch.cat([part.sum(1).flatten() for part in parts])
 
         row, units = torch.empty_like(free), np.eye(self.jacobian.height)
-        sums = [across(self.jacobian.combine(unit, row).mul_(free)) for unit in units]
+        sums = [across(self.jacobian.add_to_(row.zero_(), unit, free)) for unit in units]
         weights = across(free, 2)
         along = torch.stack(sums) * torch.where(weights > 0, weights.rsqrt(), 0)
         return self.jacobian.sum_shards(along @ along.T)

@@ -1,1 +1,1 @@
-"""One step of the method. Start at `step.solve_step`."""
+"""The plain step: `linearise`, then `solve`, then `commit`."""

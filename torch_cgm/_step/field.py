@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._base.base import Base
-from .._core.devices import Later, beside
-from .._core.errors import CGMError, NonFiniteError
-from .._core.internals.tensors import local_gradient, norms_of
-from .._core.parameters import Field, Parameters
+from .._errors import CGMError, NonFiniteError
+from .._parameters import Field, Parameters
+from .._torch.devices import Later, beside
+from .._torch.private import local_gradient, norms_of
 
 _WIDE = torch.float32, torch.float64
 _LAYOUTS = torch.strided, torch.sparse_coo

@@ -1,136 +1,121 @@
-"""The held force Jᵀλ̄: its length and its limit, and the part that `.grad` still lacks."""
+"""The held force Jᵀλ̄: its limit, and the part of it that `.grad` still lacks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from numpy import ndarray
+import numpy as np
+import torch
 from torch import Tensor
 
-from .._core.arrays import every, some
-from .._core.devices import dot
-from .._core.internals.tensors import add_all_
-from .._core.parameters import Field, Parameters
-from .._core.vectors import Flat, Layout, Workspace, section, total
-from .._qp.kernels import add_rows_, spanning
-from .._routes.route import Force
+from .. import _constants as constants
+from .._arrays import every, some
+from .._constraints.differentiated import RowConstraint
+from .._errors import NonFiniteError
+from .._parameters import Field, Parameters
+from .._rows.gradients import stacked
+from .._rows.records import Force
+from .._rows.rows import Rows
+from .._torch.devices import dot
+from .._vectors import Flat, Layout, Workspace
 
 
 class Held(NamedTuple):
     """The force that the base optimizer sees beside the field."""
 
     length: float
-    is_missing: bool
-    """Whether the field lacks a part of this force, which is then in the workspace's gradient."""
+    share: float
+    """What its limit leaves of λ̄."""
+    missing: Tensor | None
+    """The part that terms have not put into the field."""
     pushed: set[int]
-    """The parameters that Jᵀλ̄ acts on."""
+    """The parameters that this acts on."""
     of_sets: Tensor | None
-    copy: Tensor | None = None
-    """Of the missing part, for a step that is solved more than once."""
 
 
-def write_(flat: Flat, forces: Sequence[Force], weights: Iterable[ndarray]) -> Tensor:
-    parts = [(force.gradients, each) for force, each in zip(forces, weights) if some(each)]
-    if parts and parts[0][0].matrix.shape[1] == flat.layout.width:
-        gradients, each = parts.pop(0)
-        add_rows_(flat.all, each, section(gradients.matrix, flat.columns), keep=False)
-    else:
-        flat.all.zero_()
-    for gradients, each in parts:
-        gradients.add_to_(flat, each)
-    return flat.all
+class Forces:
+    """All constraints' forces. They are formed in the workspace's scratch vector."""
 
+    def __init__(self, parts: list[Force], of_sets: Tensor | None, work: Workspace) -> None:
+        self._parts, self._of_sets, self._work = parts, of_sets, work
+        self._jacobian = stacked([part.gradients for part in parts], work.layout, work.params)
+        self._held = np.concatenate([part.held for part in parts] or [np.zeros(0)])
+        self._carried = np.concatenate([part.carried for part in parts] or [np.zeros(0)])
 
-def is_carried(forces: Sequence[Force]) -> bool:
-    return any(some(force.carried) for force in forces)
+    def _written(self, weights: np.ndarray, share_of_sets: float) -> Tensor:
+        vector = self._jacobian.add_to_(self._work.scratch.all.zero_(), weights)
+        is_in = self._of_sets is not None and share_of_sets
+        return vector.add_(self._of_sets, alpha=share_of_sets) if is_in else vector  # type: ignore[arg-type]
 
-
-def squared_lengths(
-    work: Workspace, forces: Sequence[Force], of_sets: Tensor | None, field: Field
-) -> list[Tensor]:
-    """Of the held force, and of the field less what terms put in.
-
-    Where they put in nothing, the base optimizer needs that force, so it is left in the workspace.
-    """
-    has_terms, held, others = is_carried(forces), [], []
-    is_kept = not has_terms and (of_sets is not None or any(some(force.held) for force in forces))
-    for piece in [work.gradient] if is_kept else work.pieces:
-        vector = write_(piece, forces, (force.held for force in forces))
-        if of_sets is not None:
-            vector.add_(of_sets[piece.columns])
-        held.append(dot(vector, vector))
-        if not has_terms:
-            continue
-        if of_sets is not None or not all(every(force.carried == force.held) for force in forces):
-            write_(piece, forces, (force.carried for force in forces))
+    def squares(self, field: Field) -> list[Tensor]:
+        """The squared length of the force; and if terms have added to the field, that without it."""
+        vector = self._written(self._held, 1.0)
+        if not some(self._carried):
+            return [dot(vector, vector)]
+        square = dot(vector, vector)
+        if self._of_sets is not None or not every(self._carried == self._held):
+            self._written(self._carried, 0.0)
         vector.neg_()
-        piece.add_(field)
-        others.append(dot(vector, vector))
-    return [total(squares) for squares in (held, others) if squares]
+        self._work.scratch.add_(field)
+        return [square, dot(vector, vector)]
+
+    def limited(self, length: float, longest: float, is_reused: bool) -> Held:
+        """After `squares`. Where no multiplier exists, λ̄ and Adam's moments would grow together."""
+        work, share = self._work, longest / length if length > longest else 1.0
+        missing = share * self._held - self._carried
+        if self._of_sets is None and not some(missing):
+            work.release("scratch")  # The base optimizer may need the memory.
+            return Held(share * length, share, None, set(), None)
+        is_there = share == 1 and not some(self._carried)
+        vector = work.scratch.all if is_there else self._written(missing, share)
+        pushed = set().union(*(part.gradients.support for part in self._parts if some(part.held)))
+        return Held(
+            share * length,
+            share,
+            vector.clone() if is_reused else vector,
+            set(filter(work.params.can_move, pushed)),
+            None if self._of_sets is None else share * self._of_sets,
+        )
 
 
-def held_force(
-    work: Workspace, forces: Sequence[Force], of_sets: Tensor | None, length: float, share: float
-) -> Held:
-    """The `share` of the force that `squared_lengths` has just measured."""
-    of_sets = None if of_sets is None else share * of_sets
-    missing = [share * force.held - force.carried for force in forces]
-    if of_sets is None and not any(map(some, missing)):
-        work.release("gradient", "pieces")  # The base optimizer may need the memory.
-        return Held(share * length, False, set(), None)
-    if share < 1 or is_carried(forces):
-        write_(work.gradient, forces, missing)
-        if of_sets is not None:
-            work.gradient.all.add_(of_sets)
-    return Held(share * length, True, _pushed(forces, work.params), of_sets)
-
-
-def complete_(
-    work: Workspace, forces: Sequence[Force], share: float, field: Field
-) -> list[Force] | None:
-    """Add what terms fell short by to the field itself, which saves a copy of it.
-
-    Gives the forces with their `share` carried, or None where `.grad` is not ours to change.
-    """
-    if not (is_carried(forces) and _pushed(forces, work.params) <= field.keys()):
-        return None
-    missing = [share * force.held - force.carried for force in forces]
-    for piece in work.pieces if any(map(some, missing)) else ():
-        write_(piece, forces, missing)
-        if covered := piece.cut(field):
-            add_all_(list(covered.values()), [piece.of[index] for index in covered])
-    return [force._replace(carried=share * force.held) for force in forces]
-
-
-def with_missing(field: Field, forces: Sequence[Force], params: Parameters) -> Field:
+def with_missing(field: Field, forces: list[Force], params: Parameters) -> Field:
     """The field with all of these forces in it, as for a row that a batch could not measure."""
-    forces = [force for force in forces if some(force.held != force.carried)]
-    if not forces:
+    if not (forces := [force for force in forces if some(force.held != force.carried)]):
         return field
-    indices = sorted({index for force in forces for index in force.gradients.support})
-    whole = Flat(Layout(params, indices), params)
-    write_(whole, forces, (force.held - force.carried for force in forces))
-    whole.add_(field)
-    return field | {index: whole.of[index] for index in indices if params.can_move(index)}
+    layout = Layout(params, sorted(set().union(*(force.gradients.support for force in forces))))
+    whole, weights = Flat(layout, params), np.concatenate([f.held - f.carried for f in forces])
+    stacked([force.gradients for force in forces], layout, params).add_to_(
+        whole.all.zero_(), weights
+    )
+    whole.add_({i: field[i].to_dense() for i in layout.indices if i in field})
+    return field | {index: part for index, part in whole.of.items() if params.can_move(index)}
 
 
-def _pushed(forces: Sequence[Force], params: Parameters) -> set[int]:
-    supports = (force.gradients.support for force in forces if some(force.held))
-    return set(filter(params.can_move, set().union(*supports)))
+def skipping_share(skipping: dict[RowConstraint, Rows], squares: list[float], peak: float) -> float:
+    """Without a QP a row's force cannot be told from F, so only this share of their sum is used."""
+    longest, length = (1 + constants.FORCE_LIMIT) * peak, math.sqrt(sum(squares))
+    is_over = length > longest and any(some(rows.multipliers.held) for rows in skipping.values())
+    return longest / length if is_over else 1.0
 
 
-def unweighted(matrices: Iterable[Tensor], forces: Sequence[Force]) -> list[Tensor]:
-    """Their rows that are no part of the held force, whose length would show a NaN."""
-    weights, found = {id(force.gradients.matrix): force.held for force in forces}, []
-    for matrix in matrices:
-        if (held := weights.get(id(matrix))) is None:
-            found.append(matrix)
-        elif not every(held):
-            found.append(matrix[spanning(held == 0)])
-    return found
+def check_finite(marks: dict[str, float], is_set: Callable[[str], bool]) -> None:
+    """Each constraint's mark is finite if its new gradients, or a set's parameters, are."""
+    spoiled = [name for name, mark in marks.items() if not math.isfinite(mark)]
+    if spoiled and is_set(spoiled[-1]):
+        raise NonFiniteError(
+            f"Constraint {spoiled[-1]!r} covers a parameter that holds a NaN or an infinity. Start "
+            "from finite parameters."
+        )
+    if spoiled:
+        raise NonFiniteError(
+            f"The gradient of constraint {', '.join(map(repr, spoiled))} holds a NaN or an "
+            "infinity. Smooth it where it has no derivative (add an epsilon under a root, or bound "
+            "the square instead), and make masked rows finite."
+        )
 
 
-def finite_marks(gradients: Iterable[Tensor]) -> Tensor:
-    """A number that is finite if all of these are."""
-    return total(matrix.sum() for matrix in gradients)
+def check_size(square: float, lrs: list[float], dtype: torch.dtype) -> None:
+    if not square * max(*lrs, 1.0) ** 2 < torch.finfo(dtype).max:
+        raise NonFiniteError("The step overflows. Lower lr, or clip the gradients.")

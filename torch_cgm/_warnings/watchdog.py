@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._core.arrays import (
+from .._arrays import (
     Array,
     Place,
     at_least,

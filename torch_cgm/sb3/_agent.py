@@ -16,9 +16,9 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import update_learning_rate
 from torch import Tensor
 
-from .._core.errors import ArgumentError, ArgumentTypeError, CheckpointError
-from .._core.options import check_number
+from .._errors import ArgumentError, ArgumentTypeError, CheckpointError
 from .._optimizer.constrained import Constrained
+from .._settings import check_number
 from ._critic import CostCritic
 from ._episodes import Episodes, read_cost
 

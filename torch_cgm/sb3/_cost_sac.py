@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import get_parameters_by_name, polyak_update
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._core.errors import ConstraintError
+from .._errors import ConstraintError
 from ._agent import CostAgent
 from ._critic import CostCritic
 from ._episodes import FEWEST_EPISODES

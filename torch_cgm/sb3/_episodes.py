@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .._core.errors import ConstraintError, NonFiniteError
+from .._errors import ConstraintError, NonFiniteError
 
 # Statistics rest on at least this many episodes, and a steady length on so many times as many.
 FEWEST_EPISODES, _POOLING = 8, 10

@@ -1,1 +1,0 @@
-"""Gradients of a constraint's rows, through ordinary, compiled, checkpointed or sharded graphs."""

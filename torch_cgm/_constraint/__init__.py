@@ -1,1 +1,0 @@
-"""What every constraint has: a handle, bounds and settings."""

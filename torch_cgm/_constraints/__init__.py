@@ -1,0 +1,1 @@
+"""An optimizer's constraints. A value comes in at `handle.Constraint.term`."""

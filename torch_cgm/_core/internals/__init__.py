@@ -1,1 +1,0 @@
-"""Every use of torch's private names. Each fails with an error that says what has gone missing."""

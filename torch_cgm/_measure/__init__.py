@@ -1,1 +1,0 @@
-"""Stage 1: what the training loop reports becomes a sample."""
