@@ -29,10 +29,16 @@ SAMPLED = {"smoothing": "auto"}
 SETTLING_STEPS = 40
 
 
-def line(case: str, against: str, sides: tuple[Action, Action], seconds: float) -> str:
+def line(
+    case: str,
+    against: str,
+    sides: tuple[Action, Action],
+    seconds: float,
+    cycle: int = constants.SOLVE_EVERY,
+) -> str:
     for _ in range(SETTLING_STEPS * ("sampled" in case)):
         sides[0]()
-    ours, theirs, ratio = compare(*sides, seconds, cycle=constants.SOLVE_EVERY)
+    ours, theirs, ratio = compare(*sides, seconds, cycle)
     return f"| {case} | {against} | {ours * 1e3:.3g} | {theirs * 1e3:.3g} | {ratio:.2f} |"
 
 
@@ -58,6 +64,8 @@ def small(seconds: float) -> Iterator[str]:
     yield TIMES
     for rows in (1, 4):
         yield from beside_peers(f"{rows} sampled", w.policy_network(rows), seconds, **SAMPLED)
+    sides = w.separate_constraints(1000), w.separate_constraints(100)
+    yield line("1,000 separate constraints", "100 of them", sides, seconds, cycle=1)
     workload = w.policy_network(4)
     sides = w.cgm(workload, active=False, **SAMPLED), w.adam(workload)
     yield line("4 rows, none active", "Adam", sides, seconds)

@@ -225,6 +225,16 @@ def game_by_hand(game: QuadraticGame, lr: float, alpha: float) -> Action:
     return step
 
 
+def separate_constraints(count: int) -> Action:
+    """Each on a small tensor of its own, and all of them violated."""
+    params = [torch.ones(10, requires_grad=True) for _ in range(count)]
+    optimizer = torch_cgm.CGMAdam(params, lr=LR)
+    for param in params:
+        param.grad = -torch.ones(10)
+        optimizer.add_constraint(partial(torch.dot, param, param), upper=1.0)
+    return optimizer.step
+
+
 def simplex_start(size: int) -> tuple[Tensor, Tensor]:
     """A point with a tenth of its entries at zero, and a field that holds them there."""
     torch.manual_seed(0)

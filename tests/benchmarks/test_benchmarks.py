@@ -37,19 +37,19 @@ def test_both_sides_of_the_simplex_benchmark_take_the_same_step():
     ("rows", "options", "most"),
     [
         (1, {"smoothing": 0}, {"mlp": 2.5, "deep": 3.1}),
+        (1, {"smoothing": "auto"}, {"mlp": 2.5, "deep": 3.1}),
+        (1, {"smoothing": 0.5, "term": True}, {"mlp": 2.5, "deep": 3}),
+        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, {"mlp": 2.5, "deep": 3}),
+        (8, {"smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
+        (2, {"jacobian": "free", "smoothing": 0}, {"mlp": 8, "deep": 8}),
+        (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 7, "deep": 7}),
         # Finding out whether a row is sampled takes a copy of the weights between steps.
         (1, {}, {"mlp": 4.1, "deep": 4.1}),
-        (2, {"jacobian": "free"}, {"mlp": 7.1, "deep": 7.1}),
-        (1, {"smoothing": "auto"}, {"mlp": 2.5, "deep": 3.1}),
-        (1, {"smoothing": 0.5, "term": True}, {"mlp": 2.5, "deep": 2.5}),
-        (1, {"smoothing": 0.5, "term": True, "wrapped": True}, {"mlp": 2.5, "deep": 2.5}),
-        (8, {"smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
-        (4, {}, {"mlp": 4 + 3, "deep": 4 + 3}),
-        (8, {"jacobian": "dense"}, {"mlp": 8 + 3, "deep": 8 + 3}),
-        (8, {"jacobian": "dense", "smoothing": "auto"}, {"mlp": 8 + 3, "deep": 8 + 3}),
-        # The Gram matrix's 4 MiB of scratch are half a copy of the deep network.
-        (2, {"jacobian": "free", "smoothing": 0}, {"mlp": 6, "deep": 6.5}),
-        (2, {"jacobian": "free", "smoothing": "auto", "wrapped": True}, {"mlp": 6, "deep": 6}),
+        (2, {"jacobian": "free"}, {"mlp": 9, "deep": 9}),
+        # Observed dense rows are held twice, so that a step which fails has changed nothing.
+        (4, {}, {"mlp": 2 * 4 + 2, "deep": 2 * 4 + 2}),
+        (8, {"jacobian": "dense"}, {"mlp": 2 * 8 + 2, "deep": 2 * 8 + 2}),
+        (8, {"jacobian": "dense", "smoothing": "auto"}, {"mlp": 2 * 8 + 1, "deep": 2 * 8 + 1}),
     ],
 )
 @pytest.mark.long

@@ -22,7 +22,7 @@ from .metric import LaterScale, of_diagonal, of_sgd
 
 
 class Batch(NamedTuple):
-    """Tensors of one group, device, dtype and number of steps. An update adds their step to `targets`."""
+    """Tensors of one group, device, dtype and number of steps. Their step goes to `targets`."""
 
     targets: list[Tensor]
     gradients: list[Tensor]

@@ -1,6 +1,6 @@
 """Pickles of format 1, which name private modules and classes.
 
-Stand-ins for those collect the data, and the pickle is then rebuilt by way of the checkpoint format.
+Stand-ins for those collect the data, and the pickle is rebuilt by way of the checkpoint format.
 """
 
 from __future__ import annotations

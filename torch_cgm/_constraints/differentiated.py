@@ -284,7 +284,8 @@ class RowConstraint(ConstraintState):
                 self.rows.forget_gradients()
                 self.detector = Detector(detector.evidence)
             peak = self._watch.peak if self._watch and getattr(rows, "cut", None) else 0.0
-            rows.merge(params, is_final, 4 * torch.finfo(params.dtype).eps * peak)
+            # A linear row lies on its cut, so this must be well above the error of a long sum.
+            rows.merge(params, is_final, 64 * torch.finfo(params.dtype).eps * peak)
             detector = detector.compared(rows, params) if detector.baseline else detector
         self._detector = detector
 

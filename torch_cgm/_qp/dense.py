@@ -133,9 +133,13 @@ def _candidates(
     rows: ndarray, lower: ndarray, upper: ndarray, solver: str, gap: float
 ) -> Iterator[ndarray]:
     """The solver's answer, then the exact answer for the rows that it found binding."""
-    if solver == "auto" and len(rows) <= rows.shape[1] and (lower == upper).all():
-        with suppress(np.linalg.LinAlgError):
-            yield np.linalg.solve(rows @ rows.T, -lower)
+    if solver == "auto":
+        # The closed form where the violated rows and the equalities are the ones that bind.
+        multipliers = excess(np.zeros(len(rows)), lower, upper)
+        if len(own := rows[held := (multipliers != 0) | (lower == upper)]) <= rows.shape[1]:
+            with suppress(np.linalg.LinAlgError):
+                multipliers[held] = np.linalg.solve(own @ own.T, multipliers[held])
+                yield multipliers
     multipliers = backends.BACKENDS[solver](rows, lower, upper, gap)
     if multipliers is None or not np.isfinite(multipliers).all():
         return

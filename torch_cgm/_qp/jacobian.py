@@ -92,10 +92,11 @@ class Jacobian:
                 table += part.numpy()
             else:
                 table[np.r_[own, own + self.height, -1][:, None], own] += part.numpy()
+        found = [table[: self.height], table[self.height : -1], table[-1]]
         if self.sharded:
-            table = moved(self.sum_shards(torch.from_numpy(table).to(vector.device)), None)
-        gram, squared = table[: self.height], table[self.height : -1]
-        return Grams(gram, squared, table[-1], dtype == torch.float32)
+            sums = [self.sum_shards(torch.from_numpy(each).to(vector.device)) for each in found]
+            found = [each.numpy() for each in fetch(*sums)]
+        return Grams(found[0], found[1], found[2], dtype == torch.float32)
 
     def times(self, vector: Tensor) -> Later:
         """J·vector, at the vector's precision."""
@@ -180,19 +181,20 @@ def _chunks(segment: _Segment, dtype: torch.dtype) -> Iterator[tuple[slice, Tens
     start, stop, rows, matrices = segment
     entries = _CPU_CHUNK if matrices[0].is_cpu else _DEVICE_CHUNK
     edges = [start, stop]
-    if len(rows) * (stop - start) > entries // 16:
+    if len(rows) * (stop - start) > min(entries, _SMALL):
         # Whole lanes, and then the columns that are left over.
         size, end = max(entries // len(rows) // _LANE, 1) * _LANE, stop - (stop - start) % _LANE
         edges = sorted({*range(start, end, size), end, stop})
     for low, high in pairwise(edges):
         parts = [m[:, low - start : high - start] for m in matrices] if len(edges) > 2 else matrices
-        yield slice(low, high), (parts[0] if len(parts) == 1 else torch.cat(parts)).to(dtype)
+        chunk = parts[0] if len(parts) == 1 else torch.cat(parts)
+        yield slice(low, high), chunk if chunk.dtype == dtype else chunk.to(dtype)
 
 
 def _part(vector: Tensor, columns: slice, dtype: torch.dtype) -> Tensor:
     """On a small model, slicing costs as much as arithmetic does."""
-    is_whole = columns.stop - columns.start == vector.shape[0]
-    return (vector if is_whole else vector[columns]).to(dtype)
+    part = vector if columns.stop - columns.start == vector.shape[0] else vector[columns]
+    return part if part.dtype == dtype else part.to(dtype)
 
 
 def _sums(rows: Tensor, metric: Tensor, vector: Tensor) -> Tensor:

@@ -84,7 +84,8 @@ class DenseRows(Rows):
             reused = chosen & is_kept
             if self.samples and self.samples.samples == 1:
                 self._due = self._next_due(reused)
-            if not tape.context.sign and some(weights := reused * self.multipliers.held):
+            needs_force = self.settings.refresh > 1 or not tape.context.sign
+            if needs_force and some(weights := reused * self.multipliers.held):
                 self._force = tape.product(weights, self._force)
                 self._in_force = reused if self._in_force is None else reused | self._in_force
             chosen = chosen & (~reused | (np.arange(self.count) == self._due))
@@ -106,7 +107,7 @@ class DenseRows(Rows):
         carried = np.zeros(len(held)) if self.carried is None else self.carried
         left = self.wanted.copy() if self.samples else np.ones(len(held), dtype=bool)
         if self._force:
-            # If terms have carried only a part, that can be made up only by the rows' own gradients.
+            # Where terms have carried a part, only the rows' own gradients can make up the rest.
             is_carried = some(carried * left)
             if not is_carried or every((carried == held)[left]):
                 found.append(Force(self._force, np.ones(1), np.full(1, float(is_carried))))
@@ -130,9 +131,26 @@ class DenseRows(Rows):
         self.gradients = new or (stored and stored.only(self.wanted))
         if self._due is not None:
             self.renewal = self._due, self.steps
+        if self.gradients and self._force and self.settings.refresh > 1:
+            self.gradients = self._matched(
+                self.gradients.over(self._force.support, params), in_place
+            )
         self.new = self._force = self._in_force = self._due = None
         if self.cut and not self._holds(self.cut, rounding):
             self.cut = None
+
+    def _matched(self, stale: Gradients, in_place: bool) -> Gradients:
+        """A secant update: shift the held rows alike, so that their force nears the true one.
+
+        Without it, rows that are renewed more seldom than one a step can diverge.
+        """
+        assert self._force is not None
+        weights = (self.multipliers.held * self._in_force)[stale.rows]
+        error = self._force.matrix.sub_(stale.combined(weights).matrix)
+        rate = (1 - self.gradient_memory**self.settings.refresh) / abs(weights).sum()
+        shares = moved(rate * np.sign(weights)[:, None], (error.device, error.dtype))
+        matrix = stale.matrix if in_place else stale.matrix.clone()
+        return stale._replace(matrix=matrix.addcmul_(shares, error))
 
     def _holds(self, cut: Cut, rounding: float) -> bool:
         """A convex row never lies under its model. Any other could be held short of a solution."""

@@ -68,7 +68,7 @@ class Differentiator:
         if sample.has_undefined_rows:
             silence_masked_rows(sample.output)
         with ranks.together(f"tracing constraint {self.name!r}") as facts:
-            own = graph.reaches(params.tensors)
+            own = graph.reaches(params.tensors, params.index_of)
             if ranks.several:
                 self._check_layout(graph, own, sample, params)
                 # Under FSDP every rank takes part in each backward pass.

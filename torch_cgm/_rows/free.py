@@ -85,7 +85,7 @@ class FreeRows(Rows):
     def _weigh(self, is_masked: bool) -> Weightings:
         (lower, upper), value = self.aims(), self.estimate.value
         if self.irregular and not self.smoothing:
-            # Under accumulation, the last step's mean is a better guide than this one's first sample.
+            # Under accumulation, the last step's mean guides better than this one's first sample.
             value = self.prior.value.where(self.prior.age == 1, value)
         violation = excess(value, lower, upper).nan_to_num_(0.0)
         change = (value - self.report.value).nan_to_num_(0.0)
@@ -96,7 +96,7 @@ class FreeRows(Rows):
 
         anchor = self.multipliers.solved if self.lag else self.multipliers.held
         anchor = anchor.masked_fill(torch.where(anchor > 0, upper, lower).isinf(), 0.0)
-        # The rows' lengths are only guessed, so each step scales one weighting and leaves one alone.
+        # The rows' lengths are only guessed, so each step scales just one of two weightings.
         turn, evened = self.steps % 2, _inverse_square(scale)
         trial_metric, violation_metric = (evened, torch.ones_like(evened))[:: 1 if turn else -1]
         rate = trial_metric * (constants.DUAL_OVERSHOOT * self.dual_steps[turn] / (self.pace or 1))

@@ -47,7 +47,7 @@ class Limit:
     """For rows that span several coordinates, their negated multipliers at the last `nearest`."""
 
     def nearest(self, target: Tensor, metric: Tensor) -> Tensor:
-        """The allowed step z with the least Σ (z − target)² / metric. A zero pins its coordinate."""
+        """The allowed step z with the least Σ (z − target)² / metric. A zero pins its entry."""
         return target.clamp(self.floor.to(target), self.ceiling.to(target))
 
     def is_free(self, step: Tensor) -> Tensor:

@@ -46,11 +46,10 @@ class Forces:
 
     def _written(self, weights: np.ndarray, share_of_sets: float) -> Tensor:
         vector = self._jacobian.add_to_(self._work.scratch.all.zero_(), weights)
-        is_in = self._of_sets is not None and share_of_sets
-        return vector.add_(self._of_sets, alpha=share_of_sets) if is_in else vector  # type: ignore[arg-type]
+        return vector if self._of_sets is None else vector.add_(self._of_sets, alpha=share_of_sets)
 
     def squares(self, field: Field) -> list[Tensor]:
-        """The squared length of the force; and if terms have added to the field, that without it."""
+        """The squared length of the force; with terms, also that of the field without them."""
         vector = self._written(self._held, 1.0)
         if not some(self._carried):
             return [dot(vector, vector)]

@@ -1,4 +1,4 @@
-"""Everything that a step knows at the current point. All input is checked before anything changes."""
+"""All that a step knows at the current point. Input is checked before anything changes."""
 
 from __future__ import annotations
 

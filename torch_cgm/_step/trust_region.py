@@ -1,4 +1,4 @@
-"""The QP's bounds, kept within the reach of the linearisation. The paper's algorithm has no reach."""
+"""The QP's bounds, kept within the reach of the linearisation. The paper's have no such limit."""
 
 from __future__ import annotations
 

@@ -36,13 +36,13 @@ class Graph:
         self.float16 = False
         """Whether to scale its backward passes."""
 
-    def reaches(self, params: Sequence[Tensor]) -> list[int]:
+    def reaches(self, params: Sequence[Tensor], index_of: dict[int, int]) -> list[int]:
         """The numbers of the parameters that the output depends on."""
         if self.is_reentrant:
             self._check_reentrant()
             return [index for index, param in enumerate(params) if param.requires_grad]
-        ids = set(self._owner_ids if self.ranks.several else map(id, self.leaves))
-        return [index for index, param in enumerate(params) if id(param) in ids]
+        ids = self._owner_ids if self.ranks.several else map(id, self.leaves)
+        return sorted({index_of[key] for key in ids if key in index_of})
 
     def computes_in_float16(self) -> bool:
         has_half_leaf = any(leaf.dtype == torch.float16 for leaf in self.leaves)

@@ -201,7 +201,7 @@ def _too_noisy(rows: Rows) -> str | None:
     if not some(chosen := (room > 0) & (noise > _TOO_NOISY * room)):
         return None
     return (
-        f"is too noisy for its band: one step's measurement errs by {float(noise[chosen].max()):.2g}"
+        f"is too noisy for its band: a step's measurement errs by {float(noise[chosen].max()):.2g}"
         f", over {_TOO_NOISY:.0f} times the half-width, so the run may end outside. Measure it on "
         "larger batches, or widen the band"
     )
