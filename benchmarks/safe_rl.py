@@ -28,9 +28,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 from benchmarks.rl_lagrangians import PID, Adam, LagrangianPPO, LagrangianSAC
 from benchmarks.storage import RESULTS, Run, load, store
 from benchmarks.timing import compare
-from torch_cgm.sb3 import ConstrainedPPO, ConstrainedSAC
+from torch_cgm.sb3 import ConstrainedPPO, ConstrainedSAC, SafeEvalCallback
 
 ENVIRONMENTS, TEST_EPISODES, LIMIT, OURS = 8, 64, 10.0, "cgm"
+# Ours also keeps the best policy that met the limit, out of so many evaluations.
+EVALUATIONS = 8
 SEARCH_SEED, SEEDS = 20, range(21, 26)
 CONTROLLERS = {"pid": PID, "adam": Adam}
 
@@ -117,13 +119,17 @@ def evaluate(model: Any, env: VecNormalize, episodes: int) -> np.ndarray:
     return np.mean(ended, 0)
 
 
-def build(task: Task, setting: str, seed: int) -> Any:
+def environments(task: Task, seed: int) -> VecNormalize:
     importlib.import_module("bullet_safety_gym")
-    algorithm, envs = (
-        task.algorithm,
+    envs, is_ppo = (
         make_vec_env(partial(gym.make, task.environment), ENVIRONMENTS, seed),
+        task.algorithm is PPO,
     )
-    env = VecNormalize(envs, norm_obs=algorithm is PPO, norm_reward=algorithm is PPO)
+    return VecNormalize(envs, norm_obs=is_ppo, norm_reward=is_ppo)
+
+
+def build(task: Task, setting: str, seed: int) -> Any:
+    algorithm, env = task.algorithm, environments(task, seed)
     options = algorithm.options | {"learning_rate": lambda left: algorithm.lr * left, "seed": seed}
     if setting == OURS:
         return algorithm.ours("MlpPolicy", env, LIMIT, **options)
@@ -145,11 +151,17 @@ def measure(job: tuple[str, str, int]) -> Run:
     name, setting, seed = job
     model = build(TASKS[name], setting, seed)
     env = model.get_vec_normalize_env()
-    model.learn(TASKS[name].steps, callback=(curve := Curve()))
+    task, curve, kept = TASKS[name], Curve(), {}
+    period = task.steps // ENVIRONMENTS // EVALUATIONS
+    check = SafeEvalCallback(environments(task, seed + 1000), eval_freq=period)
+    model.learn(task.steps, callback=[curve, check] if setting == OURS else curve)
     steps, returns, costs = np.round(curve.points, 1).T.tolist()
     final_return, final_cost = evaluate(model, env, TEST_EPISODES).round(2).tolist()
+    if check.report is not None:
+        kept = {"kept_return": final_return, "kept_cost": final_cost, "met": check.best.met}
+        final_return, final_cost = check.last_mean_reward, check.report["cost"].value.item()
     env.close()
-    return {
+    return kept | {
         "return": final_return,
         "cost": final_cost,
         "steps": steps,
@@ -187,6 +199,13 @@ def table(runs: dict[str, list[Run]]) -> str:
             f"{excess:.1f}",
         ]
         lines.append(f"| {' | '.join(cells)} |")
+        if setting == OURS:
+            returns = [run["kept_return"] for run in own]
+            cells[1] = (
+                f"{', '.join(f'{each:.0f}' for each in returns)}: mean {np.mean(returns):.0f}"
+            )
+            costs = ", ".join(f"{run['kept_cost']:.1f}" + "*" * (not run["met"]) for run in own)
+            lines.append(f"| Its kept policy (* if none met) | {cells[1]} | {costs} | |")
     return "\n".join(lines)
 
 

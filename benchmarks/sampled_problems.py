@@ -13,8 +13,12 @@ from examples import adult, fairness, gan
 
 @cache
 def _people() -> adult.People:
-    table = adult.read_table(adult.packaged_file())
-    return adult.encode(table, table)
+    return adult.everyone()
+
+
+def _gaps(outcomes: Tensor, groups: Tensor) -> Tensor:
+    """Each group's mean outcome less everyone's; 0 for a group with nobody in it."""
+    return (outcomes - outcomes.mean()) @ groups / groups.sum(0).clamp(min=1)
 
 
 @cache
@@ -32,8 +36,8 @@ def parity() -> Problem:
         logits = model(batch.features)
         return Batch(
             binary_cross_entropy_with_logits(logits, batch.labels),
-            fairness.rate_gaps((logits > 0).float(), batch.groups),
-            fairness.rate_gaps(logits.sigmoid(), batch.groups),
+            _gaps((logits > 0).float(), batch.groups),
+            _gaps(logits.sigmoid(), batch.groups),
             batch.groups.any(0),
         )
 

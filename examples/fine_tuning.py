@@ -18,6 +18,7 @@ from torch import nn
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
 from torch_cgm import Constrained
+from torch_cgm.huggingface import LogConstraints
 
 TOKENS = 32
 
@@ -56,8 +57,8 @@ class BoundedKLTrainer(Trainer):
 
     def create_optimizer(self, *arguments: Any) -> torch.optim.Optimizer:
         if self.optimizer is None:
-            self.optimizer = Constrained(super().create_optimizer(*arguments))
-            self.kl = self.optimizer.add_constraint(upper=self.max_kl, name="kl")
+            self.optimizer = self.constrained = Constrained(super().create_optimizer(*arguments))
+            self.kl = self.constrained.add_constraint(upper=self.max_kl, name="kl")
         return self.optimizer
 
     def divergence(self, logits: torch.Tensor, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
@@ -70,7 +71,7 @@ class BoundedKLTrainer(Trainer):
         self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, **options: Any
     ) -> Any:
         loss, outputs = super().compute_loss(model, dict(inputs), return_outputs=True, **options)
-        if model.training:
+        if self.optimizer is not None:
             tokens = (inputs["labels"] != -100).sum()
             loss = loss + self.kl.term(self.divergence(outputs.logits, inputs), weight=tokens)
         return (loss, outputs) if return_outputs else loss
@@ -104,22 +105,19 @@ def main(argv: list[str] | None = None) -> None:
         gradient_accumulation_steps=2,
         eval_strategy="steps",
         eval_steps=30,
+        logging_steps=10,
         save_steps=30,
         report_to=[],
     )
     model = with_lora(model) if arguments.lora else model
     datasets = {"train_dataset": examples[32:], "eval_dataset": examples[:32]}
     trainer = BoundedKLTrainer(model, arguments.max_kl, args=settings, **datasets)
+    trainer.add_callback(LogConstraints(trainer))
     before = trainer.evaluate()["eval_loss"]
     trainer.train(resume_from_checkpoint=arguments.resume)
-    after = trainer.evaluate()["eval_loss"]
-
-    held_out = dict.fromkeys(["input_ids", "labels"], pieces[:32].to(trainer.args.device))
-    with torch.no_grad():
-        outputs = trainer.model.eval()(**held_out)
-        divergence = trainer.divergence(outputs.logits, held_out)
-    print(f"Held-out loss: {before:.3f} before, {after:.3f} after")
-    print(f"Held-out KL: {divergence:.3f} (bound {arguments.max_kl:g})")
+    with trainer.constrained.evaluating() as report:
+        after = trainer.evaluate()["eval_loss"]
+    print(f"Held-out loss: {before:.3f} before, {after:.3f} after\n{report}")
 
 
 if __name__ == "__main__":

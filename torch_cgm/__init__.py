@@ -2,6 +2,7 @@
 
 import sys
 
+from . import rates as rates
 from ._checkpoint.first_pickles import OldModules as _OldModules
 from ._closures import ball, smooth_max
 from ._constraints.handle import Constraint
@@ -21,6 +22,9 @@ from ._optimizer.theorems import (
     strongly_convex_settings,
     strongly_monotone_settings,
 )
+from ._report.keep_best import KeepBest
+from ._report.plot import plot
+from ._report.report import Report
 from ._sets.box import Box
 from ._sets.simplex import Simplex
 
@@ -36,12 +40,15 @@ __all__ = [
     "Constrained",
     "Constraint",
     "ConstraintError",
+    "KeepBest",
     "NonFiniteError",
+    "Report",
     "Simplex",
     "SolverError",
     "TheoremSettings",
     "ball",
     "monotone_settings",
+    "plot",
     "smooth_max",
     "strongly_convex_settings",
     "strongly_monotone_settings",

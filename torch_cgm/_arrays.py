@@ -103,9 +103,9 @@ def packed(value: Any) -> Any:
         return value.to("cpu", copy=True)
     if isinstance(value, ndarray):
         return torch.from_numpy(value.copy())
-    if hasattr(value, "_fields"):
-        return {name: packed(field) for name, field in value._asdict().items()}
-    return value
+    if isinstance(value := value._asdict() if hasattr(value, "_fields") else value, dict):
+        return {name: packed(field) for name, field in value.items()}
+    return [*map(packed, value)] if isinstance(value, list) else value
 
 
 def broadcasts_to(source: Sequence[int], target: Sequence[int]) -> bool:

@@ -78,6 +78,16 @@ class Bounds:
         """Both as float64 tensors on the host, which broadcast to each of the shapes."""
         return self._check(self.lower, self.upper, shapes)
 
+    def shared(self) -> tuple[float, float]:
+        """The bounds as numbers. NaN stands for none, and for both where the rows' differ."""
+        sides = self._sides(self.lower, self.upper)
+        if not all(side.numel() and side.min() == side.max() for side in sides):
+            return math.nan, math.nan
+        lower, upper = (
+            float(side.max().nan_to_num(math.nan, math.nan, math.nan)) for side in sides
+        )
+        return lower, upper
+
     def declare(self) -> None:
         self._declared = [_fingerprint(side) for side in self._sides(self.lower, self.upper)]
 

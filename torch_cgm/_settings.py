@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Iterable, Set
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -97,6 +98,11 @@ class Settings(NamedTuple):
     jacobian: str = "auto"
     rows: int | None = None
     confidence: float | None = None
+    row_names: tuple[str, ...] | None = None
+
+    def row_name(self, row: int) -> str:
+        """For a message."""
+        return repr(self.row_names[row]) if self.row_names else str(row)
 
     @property
     def memory(self) -> float:
@@ -129,7 +135,13 @@ def checked_settings(name: str, settings: Settings) -> Settings:
                 f"confidence {about} covers the noise of a running estimate, and smoothing=0 "
                 "keeps none. Drop smoothing, or for exact values tighten the bound."
             )
-    return Settings(smoothing, refresh, settings.jacobian, rows, confidence)
+    names: Any = settings.row_names
+    if names is not None:
+        is_many = isinstance(names, Iterable) and not isinstance(names, str | Set)
+        if not is_many:
+            raise ArgumentTypeError(f"row_names {about} must be a list, not {names!r}.")
+        names = tuple(map(str, names))
+    return Settings(smoothing, refresh, settings.jacobian, rows, confidence, names)
 
 
 def check_number(name: str, value: Any, interval: str) -> float:

@@ -26,6 +26,12 @@ class Summary(NamedTuple):
     """With smoothing, the worst violation in the last measurement itself."""
     margin: float = math.nan
     """With confidence, the farthest inside its bounds that a row aims."""
+    lowest: float = math.nan
+    highest: float = math.nan
+    """Of several rows' values."""
+    lower: float = math.nan
+    upper: float = math.nan
+    """The bounds, where all rows share them."""
 
 
 class ConstraintState(ABC):

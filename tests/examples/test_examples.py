@@ -8,7 +8,9 @@ from matplotlib.image import imread
 
 from benchmarks.published_problems import REFINED_SOLUTIONS
 from examples import (
+    adult,
     breast_cancer,
+    fairness,
     fisher_gan,
     paper_2d,
     paper_quadratic_game,
@@ -16,6 +18,7 @@ from examples import (
     parity,
     pinn,
     portfolio,
+    ppo,
     river_basin,
     wasserstein_gan,
 )
@@ -48,9 +51,30 @@ def test_breast_cancer(run_quickly, capsys):
 
 @pytest.mark.long
 def test_parity_holds_on_held_out_people(run_quickly):
-    ((free, held),) = (run.values() for run in run_quickly(parity))
-    assert held.gap - held.interval <= parity.MAX_GAP < free.gap - 5 * free.interval
+    free, held = run_quickly(parity).values()
+    assert held.report.met and free.report["parity"].verdict == "violated"
+    assert held.report["parity"].value.abs().max() > parity.MAX_GAP / 4
     assert held.accuracy > free.accuracy - 0.03
+
+
+def test_adult_has_its_published_counts():
+    features, labels, groups = adult.everyone()
+    assert (len(labels), labels.sum(), features.shape[1]) == (32_561, 7_841, 107)
+    assert groups.sum(0).tolist() == [10_771, 21_790, 311, 1_039, 3_124, 271, 27_816]
+
+
+@pytest.mark.long
+def test_fairness(run_quickly):
+    training, test = run_quickly(fairness).values()
+    assert training.violation < 0.015
+    assert training["parity"].value[0] < -0.02 and training["parity"].price[0] < 0
+    assert test["parity"].verdict == "unclear"
+
+
+@pytest.mark.long
+def test_ppo_comes_near_the_tabular_optimum(run_quickly):
+    cheapest, ours, best = run_quickly(ppo).values()
+    assert ours[1] <= 1.02 * best[1] and ours[0] - cheapest[0] > 0.9 * (best[0] - cheapest[0])
 
 
 @pytest.mark.long

@@ -36,7 +36,18 @@ from regression_task import (
     reference_run,
     reference_step,
 )
-from torch_cgm import CGM, Box, CGMAdam, CGMError, CGMWarning, Constrained, NonFiniteError, Simplex
+from torch_cgm import (
+    CGM,
+    Box,
+    CGMAdam,
+    CGMError,
+    CGMWarning,
+    Constrained,
+    KeepBest,
+    NonFiniteError,
+    Simplex,
+    rates,
+)
 
 CASES = {}
 MODES = ("closure", "observe")
@@ -607,6 +618,43 @@ def fsdp_keeps_constraint_gradients_sharded():
     assert 0 < max(sizes) <= 2 * 3
     own = sum(param.to_local().numel() for param in run.model.parameters())
     assert run.handle._state.rows.gradients.matrix.shape == (2, own)
+
+
+@case()
+def a_report_pools_ranks_with_uneven_numbers_of_batches():
+    values = torch.randn(5, 40, generator=torch.Generator().manual_seed(0))
+
+    def evaluated(own, **options):
+        optimizer = CGM([torch.zeros(1)], **options)
+        mean, rate = (optimizer.add_constraint(upper=0.9) for _ in range(2))
+        each = optimizer.add_constraint(upper=9.0, rows=5)
+        with optimizer.evaluating() as report:
+            for number in own:
+                mean.observe(values[number].mean())
+                rate.observe(rates.selection(values[number]))
+                each.observe(values[number, :1], index=[number])
+        return report
+
+    together, alone = (
+        evaluated(range(dist.get_rank(), 5, 2)),
+        evaluated(range(5), distributed=False),
+    )
+    assert together.met and str(together) == str(alone)
+
+
+@case()
+def fsdp_keeps_the_best_shards():
+    run = Run.exact(shard(network()), "closure").train(halves(batches(2)))
+    run.optimizer.add_constraint(Box(run.model[0].weight, upper=-5.0), name="box")
+    best, before = KeepBest(run.model), run.measure().detach()
+    with run.optimizer.evaluating() as report:
+        pass
+    assert report["box"].value == run.model[0].weight.full_tensor().max() + 5
+    best.update(report, 0.0)
+    run.train(halves(batches(2)))
+    with pytest.warns(CGMWarning, match="least violation"):
+        best.restore()
+    assert torch.equal(run.measure(), before)
 
 
 @case(("distributed_off", "plain_first", "plain_last", "simplex", "unequal_weights"))

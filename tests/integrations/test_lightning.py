@@ -1,5 +1,7 @@
 """Lightning's Trainer, against the same steps taken by hand."""
 
+from contextlib import ExitStack
+
 import lightning
 import pytest
 import torch
@@ -242,6 +244,30 @@ def test_a_gan_with_two_optimizers(precision, dtype, tolerance):
         errors = twin.generator(twin.noise).mean(0)[:2] - real.new_tensor(TARGETS)
         reference_step(twin.generator.parameters(), next(losses), errors)
     assert_same_weights(module, twin, tolerance)
+
+
+@every_mode
+def test_a_report_from_validation_in_the_middle_of_an_accumulated_step(mode):
+    class Validated(Regression):
+        def on_validation_epoch_start(self):
+            self.block = ExitStack()
+            self.report = self.block.enter_context(self.optimizers().evaluating())
+
+        def validation_step(self, batch, index):
+            self.run.loss(*batch)
+
+        def on_validation_epoch_end(self):
+            self.block.close()
+
+        def val_dataloader(self):
+            return torch.utils.data.DataLoader(batches(1, start=9) * 2, batch_size=None)
+
+    module, plain = Validated(mode), Regression(mode)
+    fit(module, batches(6), accumulate_grad_batches=2, val_check_interval=3)
+    fit(plain, batches(6), accumulate_grad_batches=2)
+    assert_same_weights(module, plain, 0)
+    expected = module.model(batches(1, start=9)[0][0]).mean(0)[:2]
+    assert torch.allclose(module.report["means"].value, expected)
 
 
 def test_fabric():

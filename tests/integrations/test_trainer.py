@@ -2,13 +2,14 @@
 
 import copy
 import math
+import re
 from pathlib import Path
 
 import pytest
 import torch
 from accelerate.state import AcceleratorState, GradientState
 from datasets import Dataset
-from tokenizers import Tokenizer, models
+from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import (
     GPT2Config,
     GPT2LMHeadModel,
@@ -17,11 +18,12 @@ from transformers import (
     TrainerCallback,
     TrainingArguments,
 )
-from trl import SFTConfig, SFTTrainer
+from trl import DPOConfig, DPOTrainer, SFTConfig, SFTTrainer
 
 from examples.fine_tuning import BoundedKLTrainer, with_lora
 from support import parameter, untouched
-from torch_cgm import CGM, CGMWarning, Constrained
+from torch_cgm import CGM, CGMWarning, Constrained, plot
+from torch_cgm.huggingface import LogConstraints
 
 MAX_KL = 0.05
 WITH_AND_WITHOUT_LORA = pytest.mark.parametrize("lora", [False, True], ids=["whole", "lora"])
@@ -118,11 +120,19 @@ def test_without_the_bound_it_goes_far_beyond(original, lora, tmp_path):
     assert watcher.found[-1] > 2 * MAX_KL
 
 
-def manuals_recipe(parent, bound):
+def manuals_recipe(parent, bound, name="ConfidentAtMost"):
     manual = (Path(__file__).parents[2] / "docs" / "integrations.md").read_text(encoding="utf-8")
-    code = manual.split("## Hugging Face Trainer")[1].split("```")[1].split("import Trainer")[1]
-    exec(code.replace("0.9", bound), names := {"Trainer": parent, "Constrained": Constrained})
-    return names["ConfidentAtMost"]
+    code = f"class {name}" + manual.split(f"class {name}")[1].split("```")[0]
+    names = {"Trainer": parent, "DPOTrainer": parent, "Constrained": Constrained}
+    names["cross_entropy"] = torch.nn.functional.cross_entropy
+    exec(re.sub(r"upper=[\d.]+", f"upper={bound}", code), names)
+    return names[name]
+
+
+def tokenizer():
+    words = Tokenizer(models.WordLevel({f"{i:x}": i for i in range(16)}, unk_token="0"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    return PreTrainedTokenizerFast(tokenizer_object=words, eos_token="0", pad_token="0")
 
 
 @pytest.mark.parametrize(
@@ -145,18 +155,70 @@ def test_the_manuals_recipe_holds_its_bound(original, parent, options, tmp_path)
     assert confidence() > 0.5
     options = {"max_steps": 50, "learning_rate": 0.01, "gradient_accumulation_steps": 2} | options
     options |= {"use_cpu": True, "bf16": False, "report_to": [], "save_strategy": "no"}
-    words = Tokenizer(models.WordLevel({str(i): i for i in range(16)}, unk_token="0"))
     trainer = manuals_recipe(parent, "0.3")(
         model,
         args=(TrainingArguments if parent is Trainer else SFTConfig)(str(tmp_path), **options),
         train_dataset=Dataset.from_dict({"input_ids": rows.tolist(), "labels": rows.tolist()}),
-        processing_class=PreTrainedTokenizerFast(
-            tokenizer_object=words, eos_token="0", pad_token="0"
-        ),
+        processing_class=tokenizer(),
     )
     trainer.train()
     # Schedule-free weights are a mean of the run's, and so still hold some of its start.
     assert 0.24 < confidence() < (0.33 if "optim" in options else 0.315)
+
+
+def test_figures_reach_the_logs_and_evaluate_fills_a_report(original, tmp_path):
+    trainer, _ = make_trainer(original, False, tmp_path, steps=4, logging_steps=2)
+    seen = []
+
+    class Integration(TrainerCallback):
+        def on_log(self, *_, logs, **__):
+            seen.append(dict(logs))
+
+    trainer.add_callback(Integration())
+    trainer.add_callback(LogConstraints(trainer))
+    trainer.train()
+    assert [entry["kl/upper"] for entry in seen if "kl/value" in entry] == [MAX_KL] * 2
+    figure = plot(trainer.state.log_history, tmp_path / "run.png")
+    assert figure.axes[0].lines[0].get_xdata().tolist() == [2, 4]
+    with trainer.constrained.evaluating() as report:
+        trainer.evaluate()
+    rows = torch.stack([example["labels"] for example in trainer.eval_dataset])
+    new, old = (
+        torch.distributions.Categorical(logits=m(rows).logits) for m in (trainer.model, original)
+    )
+    expected = torch.distributions.kl_divergence(new, old).mean().item()
+    assert report["kl"].value.item() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.long
+def test_the_manuals_dpo_recipe_keeps_the_chosen_answers_likely(original, tmp_path):
+    torch.manual_seed(0)
+    chosen = counting(64, 1)
+    rejected = chosen[:, 4:-1].index_fill(1, torch.tensor([0]), 7)
+    parts = {"prompt": chosen[:, :4], "chosen": chosen[:, 4:-1], "rejected": rejected}
+    texts = {
+        key: [f" {' '.join(map('{:x}'.format, row))} " for row in rows.tolist()]
+        for key, rows in parts.items()
+    }
+
+    def trained(bound):
+        options = {"max_steps": 60, "learning_rate": 0.01, "use_cpu": True, "bf16": False}
+        trainer = manuals_recipe(DPOTrainer, bound, "LikelyDPO")(
+            copy.deepcopy(original),
+            copy.deepcopy(original),
+            args=DPOConfig(str(tmp_path), report_to=[], save_strategy="no", **options),
+            train_dataset=(data := Dataset.from_dict(texts)),
+            eval_dataset=data,
+            processing_class=tokenizer(),
+        )
+        trainer.train()
+        with trainer.constrained.evaluating() as report:
+            loss = trainer.evaluate()["eval_loss"]
+        return loss, report["chosen"].value
+
+    (_, free), (loss, held) = trained(99.0), trained(2.2)
+    print(free, held, loss)
+    assert held < 1.05 * 2.2 and free > 1.2 * 2.2 and loss < 0.95 * math.log(2)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -153,3 +153,14 @@ def test_an_agent_of_release_0_2_opens_whole_and_trains_on(way):
     torch.testing.assert_close(model.cost_critic.state_dict(), data["_saved_critic"]["weights"])
     assert model.policy.optimizer.constraints["cost"].multiplier > 0
     assert logged(model, 32, "constraint/cost_multiplier")[0] > 0
+
+
+@pytest.mark.long
+def test_a_far_start_comes_down_at_once_where_few_weights_have_a_gradient():
+    """With observations of zero only the biases do, so Adam's metric is very uneven."""
+    env = Throttle(gym.spaces.Box(0.0, 0.0, (1,)), gym.spaces.Box(-1.0, 1.0, (1,)))
+    options = {"n_steps": 200, "batch_size": 50, "n_epochs": 3, "learning_rate": 0.01, "seed": 0}
+    first, _, third, *_ = logged(
+        ConstrainedPPO("MlpPolicy", env, 5.0, **options), 800, "constraint/cost"
+    )
+    assert first > 9 and third < 6

@@ -77,7 +77,7 @@ def _new_state(
 ) -> ConstraintState:
     if saved["kind"] in ("closure", "observed"):
         return new_row_constraint(
-            name, objects["fn"], Settings(*map(saved.__getitem__, Settings._fields))
+            name, objects["fn"], Settings(**{k: saved[k] for k in Settings._fields if k in saved})
         )
     bounds = {side: objects[side] for side in ("lower", "upper")}
     return SetConstraint.rebuilt(name, params, saved | bounds)

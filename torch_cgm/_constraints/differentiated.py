@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _constants as constants
 from .._arrays import Array, Place, count, moved, namespace, packed, place_of, some
 from .._bounds import Shapes
 from .._errors import ArgumentError, CGMWarning, ConstraintError
@@ -40,6 +41,7 @@ class RowConstraint(ConstraintState):
     """
 
     active_rows = 0
+    _is_said_sampled = False
 
     def __init__(self, name: str, fn: Callable[[], Tensor] | None, settings: Settings) -> None:
         super().__init__(name)
@@ -58,6 +60,8 @@ class RowConstraint(ConstraintState):
         self.watch: Watch | None = None
         self.skip: Skip | None = None
         self.skipped_qps = 0
+        self.notes: dict[str, Any] = {}
+        """Plain data that reports keep of its steps."""
         self.conflicts = 0
         """For how many steps running the QP could do nothing for a violated row."""
 
@@ -92,6 +96,7 @@ class RowConstraint(ConstraintState):
                 f"Constraint {self.name!r} takes no index. Add it with rows=, the number of "
                 "examples."
             )
+        self._is_said_sampled = bool(given.measurement) and self.settings.smoothing is None
         return Observation.of(self.name, given)
 
     def facts(self, shape: tuple[int, ...]) -> list[object]:
@@ -122,6 +127,8 @@ class RowConstraint(ConstraintState):
             self.pooled = SampleMean.of(sample, self.pooled or self.skip.samples)
             return
         rows = self._drafted(sample.shape, context.params)
+        if self._is_said_sampled and context.options.learns:
+            rows.smoothing = constants.AUTO_SMOOTHING
         self._measure(rows, SampleMean.of(sample, rows.samples), context.options)
         tape, differentiator = None, self.differentiator
         if some(sample.weight * rows.wanted if differentiator.is_checked else sample.weight):
@@ -148,7 +155,8 @@ class RowConstraint(ConstraintState):
         return zero
 
     def check(self, sample: Sample, against: Rows | None = None) -> None:
-        sample.check(self.name)
+        self.check_names(sample.shape)
+        sample.check(self.name, self.settings)
         last, settings = against or self.draft or self.rows, self.settings
         if last is None or last.shape == sample.shape:
             return
@@ -160,6 +168,12 @@ class RowConstraint(ConstraintState):
             )
         if not self.differentiator.is_checked:
             self.warn_once("shape", f"{change} since the checkpoint, so its rows start anew.")
+
+    def check_names(self, shape: tuple[int, ...]) -> None:
+        if (names := self.settings.row_names) is not None and len(names) != math.prod(shape):
+            raise ArgumentError(
+                f"Constraint {self.name!r} has {math.prod(shape)} rows, but {len(names)} row_names."
+            )
 
     def _drafted(self, shape: tuple[int, ...], params: Parameters) -> Rows:
         """A copy of this step's rows, so that a sample which fails leaves them as they were."""
@@ -357,10 +371,16 @@ class RowConstraint(ConstraintState):
         _, report, multiplier, margin = shown
         if not len(size := abs(multiplier)):
             return Summary(0.0, 0.0, 0.0)
+        xp, (lower, upper) = namespace(size), self.bounds.shared()
+        known = report.value[~xp.isnan(report.value)] if len(size) > 1 else size[:0]
         return Summary(
+            lower=lower,
+            upper=upper,
+            lowest=float(known.min()) if len(known) else math.nan,
+            highest=float(known.max()) if len(known) else math.nan,
             violation=float(abs(report.excess).max()),
             multiplier=float(multiplier[size.argmax()]),
-            complementarity=float(namespace(size).fmin(size, report.slack).max()),
+            complementarity=float(xp.fmin(size, report.slack).max()),
             value=float(report.value[0]) if len(size) == 1 else math.nan,
             sample_violation=self.rows.sample_violation if self.rows.smoothing else math.nan,
             margin=float(margin.max()) if self.settings.confidence else math.nan,
@@ -384,13 +404,14 @@ class RowConstraint(ConstraintState):
             parts = {"choice": self.choice, "watch": self.watch, "rest": self.skip}
             history |= {name: packed(part) for name, part in parts.items()}
             history |= {"rested": self.skipped_qps, "conflicts": self.conflicts}
-        own = {"warned": sorted(self.warned), "history": history}
+        own = {"warned": sorted(self.warned), "history": history, "notes": packed(self.notes)}
         return super().save(params) | self.settings._asdict() | own
 
     def load(self, saved: dict[str, Any], params: Parameters) -> None:
         super().load(saved, params)
         self._start_anew()
         self.warned, self.rows = set(saved["warned"]), None
+        self.notes = dict(saved.get("notes", {}))
         if history := saved["history"]:
             self.choice = self._choice = Choice(**history["choice"])
             rows = self.rows = self._blank(tuple(history["shape"]), params)

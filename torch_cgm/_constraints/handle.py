@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._bounds import Bound
 from .._parameters import Parameters
-from .._rows.samples import Given
+from .._rows.samples import Given, Measurement
 from .._state import ConstraintState
 from .._torch.private import not_compiled
 
@@ -102,7 +102,7 @@ class Constraint:
     @not_compiled
     def observe(
         self,
-        values: Tensor | float,
+        values: Tensor | float | Measurement,
         surrogate: Tensor | None = None,
         *,
         mask: Tensor | None = None,
@@ -114,19 +114,19 @@ class Constraint:
         Under `no_grad`, values with no graph count as an evaluation, and are ignored.
 
         Args:
-            values: one element per row.
+            values: one element per row, or alone one of `torch_cgm.rates`.
             surrogate: shaped like `values`, and differentiated in their place.
             mask: False for rows this batch cannot measure. Their values are ignored.
             weight: each row's weight (its sample count, say) in averages over observations,
                 steps and ranks.
             index: for a constraint added with `rows=`, the row that each value measures.
         """
-        self._owner.observe(self._state, Given(values, surrogate, mask, weight, index))
+        self._owner.observe(self._state, Given.of(values, surrogate, mask, weight, index))
 
     @not_compiled
     def term(
         self,
-        values: Tensor | float,
+        values: Tensor | float | Measurement,
         surrogate: Tensor | None = None,
         *,
         mask: Tensor | None = None,
@@ -136,9 +136,10 @@ class Constraint:
         """Report the values as `observe` does, and return a scalar to add to the loss.
 
         Its value is zero and its gradient is the constraint's force, so that the force needs no
-        backward pass of its own. Under `no_grad` it is a plain zero, and nothing is reported.
+        backward pass of its own. Under `no_grad` it is a plain zero, and nothing is reported
+        but to an `evaluating()` block.
         """
-        return self._owner.term(self._state, Given(values, surrogate, mask, weight, index))
+        return self._owner.term(self._state, Given.of(values, surrogate, mask, weight, index))
 
     def remove(self) -> None:
         """Stop enforcing this constraint."""

@@ -88,7 +88,7 @@ class IndexedConstraint(RowConstraint):
 
     def observation(self, given: Given, params: Parameters) -> Observation:
         observation = Observation.of(self.name, given)
-        self._index = _checked_index(self.name, given.ids, observation.shape, self.count)
+        self._index = checked_index(self.name, given.ids, observation.shape, self.count)
         return observation
 
     def aligned(self, observation: Observation, params: Parameters) -> Observation:
@@ -126,7 +126,8 @@ class IndexedConstraint(RowConstraint):
         return Observation((len(in_hand),), means + undefined, output, totals)
 
     def check(self, sample: Sample, against: Rows | None = None) -> None:
-        sample.check(self.name, self._in_hand)
+        self.check_names((self.count,))
+        sample.check(self.name, self.settings, self._in_hand)
 
     def _drafted(self, shape: tuple[int, ...], params: Parameters) -> Rows:
         """The gather: rows that are new in hand come from the table."""
@@ -216,7 +217,7 @@ class IndexedConstraint(RowConstraint):
         self._table = table
 
 
-def _checked_index(name: str, given: Any, shape: tuple[int, ...], count: int) -> Tensor:
+def checked_index(name: str, given: Any, shape: tuple[int, ...], count: int) -> Tensor:
     about, size = f"Constraint {name!r}", int(np.prod(shape))
     if given is None:
         if size == count:

@@ -109,11 +109,11 @@ class Registry:
         with fsdp.no_copies_left(params.index_of if params.ranks.several else None):
             if listener := self.listener:
                 for state, fn in closures:
-                    listener(state, Given(fn()))
+                    listener(state, Given.of(fn()))
                 return
             with params.ranks.together("the constraint closures") as facts, torch.enable_grad():
                 observed = [
-                    (self._checked(state, Given(fn()), params, facts), state.place(params))
+                    (self._checked(state, Given.of(fn()), params, facts), state.place(params))
                     for state, fn in closures
                 ]
             for (state, _), sample in zip(closures, read_samples(observed, params.ranks)):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -23,6 +23,9 @@ from .._games.methods import check_closure, game_step
 from .._games.probe import Closure
 from .._parameters import Group
 from .._qp.backends import import_qpth
+from .._report import stretch
+from .._report.evaluation import Evaluation, Tolerance, evaluating, of_training
+from .._report.report import Report
 from .._sets.base import ParameterSet
 from .._settings import OPTION_NAMES, Options, Settings
 from .._step.commit import take_step
@@ -63,6 +66,7 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         jacobian: str = "auto",
         rows: int | None = None,
         confidence: float | None = None,
+        row_names: Iterable[object] | None = None,
     ) -> Constraint:
         """Register a constraint and return its handle.
 
@@ -81,8 +85,10 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             rows: the number of rows, where each batch reports its own by `observe(index=...)`.
             confidence: in [0.5, 1), for sampled rows: aim far enough inside the bounds for each
                 true value to be inside this often. It covers sampling noise, not overfitting.
+            row_names: one for each row, for reports and warnings.
         """
-        settings = Settings(smoothing, refresh, jacobian, rows, confidence)
+        names: Any = row_names
+        settings = Settings(smoothing, refresh, jacobian, rows, confidence, names)
         return self._run.registry.add(fn, (lower, upper, equals), name, settings)
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -93,6 +99,8 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
                 If it gives neither a loss nor a gradient, the step is skipped.
         """
         run, loss = self._run, None
+        if run.registry.listener:
+            raise CGMError("step() cannot run inside evaluating(). Leave the block first.")
         try:
             self._check_can_step()
             if closure is not None:
@@ -164,8 +172,8 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
         params, own, violation, complementarity = registry.parameters(), {}, 0.0, 0.0
         for name, state in registry.states.items():
             if summary := state.summary(params):
-                for key in ("value", "sample_violation", "margin", "violation", "multiplier"):
-                    if not math.isnan(figure := getattr(summary, key)):
+                for key, figure in summary._asdict().items():
+                    if key != "complementarity" and not math.isnan(figure):
                         own[f"{name}/{key}"] = figure
                 violation = max(violation, summary.violation)
                 complementarity = max(complementarity, summary.complementarity)
@@ -178,6 +186,25 @@ class ConstrainedOptimizer(AskedByScaler, torch.optim.Optimizer):
             "backward_passes": float(progress.backward_passes),
             "rough_steps": float(progress.rough_steps),
         } | own
+
+    def evaluating(
+        self, confidence: float = 0.95, tolerance: Tolerance = None
+    ) -> AbstractContextManager[Evaluation]:
+        """A block in which `term` and `observe` fill a report, and training sees none of them.
+
+        Closures are called as it ends, or at each `report.measure()`. Every rank must enter it.
+
+        Args:
+            confidence: the chance that no sampled row is wrongly called met.
+            tolerance: within which an equality or an exact row is met, or a dict of those by name.
+                By default it is 0.1% of the bound, or 0.001 where that is zero, and for a sampled
+                equality ten times as much.
+        """
+        return evaluating(self._run.registry, confidence, tolerance)
+
+    def report(self, confidence: float = 0.95, tolerance: Tolerance = None) -> Report:
+        """The report of `evaluating`, from the last stretch of training's own measurements."""
+        return of_training(self._run.registry, confidence, tolerance)
 
     @contextmanager
     def averaged_parameters(self) -> Iterator[None]:
@@ -280,6 +307,8 @@ def _advance(run: Run, closure: Closure | None) -> None:
         take_step(run, point, point.field)
     else:
         game_step(run, point, closure)
+    for constraint in point.drafts:
+        stretch.note_step(constraint)
 
 
 @torch.no_grad()

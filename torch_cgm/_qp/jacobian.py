@@ -118,20 +118,38 @@ class Jacobian:
             self.with_on_host()[0].add_to_(total, weights, exact=True)
             total = total.to(out.device)
             return out.add_(total) if metric is None else out.addcmul_(total, metric)
-        dtype = torch.float64 if exact else out.dtype
         with exact_products():
-            for segment in self._segments:
-                if not some(own := weights[segment.rows]):
-                    continue
-                shares = None if len(own) == 1 else moved(own, (out.device, dtype))
-                for columns, rows in _chunks(segment, dtype):
-                    force, size = (rows[0], own.item()) if shares is None else (shares @ rows, 1)
-                    target = _part(out, columns, out.dtype)
-                    if metric is None:
-                        target.add_(force, alpha=size)
-                    else:
-                        target.addcmul_(force, _part(metric, columns, metric.dtype), value=size)
+            for columns, force, size in self._combined(
+                weights, torch.float64 if exact else out.dtype
+            ):
+                target = _part(out, columns, out.dtype)
+                if metric is None:
+                    target.add_(force, alpha=size)
+                else:
+                    target.addcmul_(force, _part(metric, columns, metric.dtype), value=size)
         return out
+
+    def square(self, weights: ndarray, dtype: torch.dtype) -> Later:
+        """‖Jᵀ·weights‖²."""
+        with exact_products():
+            parts = [
+                force.dot(force) * size**2 for _, force, size in self._combined(weights, dtype)
+            ]
+        return Later(self.sum_shards(sum(parts, self._blocks[0][0].new_zeros(()))))
+
+    def _combined(
+        self, weights: ndarray, dtype: torch.dtype
+    ) -> Iterator[tuple[slice, Tensor, float]]:
+        """Successive columns, and a vector and a number whose product is Jᵀ·weights there."""
+        for segment in self._segments:
+            if some(own := weights[segment.rows]):
+                shares = None if len(own) == 1 else moved(own, (segment.matrices[0].device, dtype))
+                for columns, rows in _chunks(segment, dtype):
+                    yield (
+                        (columns, rows[0], own.item())
+                        if shares is None
+                        else (columns, shares @ rows, 1.0)
+                    )
 
     def belongs_on_host(self, like: Tensor) -> bool:
         """For work in float64: if the device has none, or one read is cheaper than the work."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,20 @@ from torch import Tensor
 
 from .._arrays import Array, Place, broadcasts_to, every, full, moved, namespace, without_nan
 from .._errors import ArgumentError, ArgumentTypeError, ConstraintError, NonFiniteError
+from .._settings import Settings
 from .._torch.devices import Later, beside
 from .._torch.private import is_sharded
 from .._torch.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A batch's statistic that brings its own surrogate and weights, and is known to be sampled."""
+
+    value: Tensor
+    surrogate: Tensor
+    count: Tensor
+    """The number of examples behind each row. A row of none is masked."""
 
 
 class Given(NamedTuple):
@@ -24,6 +36,17 @@ class Given(NamedTuple):
     mask: Any = None
     weight: Any = None
     ids: Any = None
+    measurement: Measurement | None = None
+
+    @classmethod
+    def of(cls, values: Any, *others: Any) -> Given:
+        if not isinstance(values, Measurement):
+            return cls(values, *others)
+        if any(other is not None for other in others):
+            raise ArgumentError(
+                "A rate brings its own surrogate, mask and weight, and has no index. Pass it alone."
+            )
+        return cls(values.value, values.surrogate, None, values.count, None, values)
 
     @property
     def output(self) -> Any:
@@ -35,6 +58,8 @@ class Given(NamedTuple):
         output = self.output
         if torch.is_grad_enabled() or not isinstance(output, Tensor) or output.requires_grad:
             return False
+        if self.measurement:
+            return True
         # A rank that has nothing to measure must still meet the others.
         return all(w is None or torch.as_tensor(w).any() for w in (self.mask, self.weight))
 
@@ -97,13 +122,13 @@ class Sample(NamedTuple):
     is_masked: bool
     """Whether the rows' weights may differ."""
 
-    def check(self, name: str, ids: Tensor | None = None) -> None:
+    def check(self, name: str, settings: Settings, ids: Tensor | None = None) -> None:
         """`ids` are the rows' numbers, where those are not their places."""
         if not every(finite := namespace(self.values).isfinite(self.values)):
             row = np.flatnonzero(moved(~finite, None))[0]
             raise NonFiniteError(
                 f"Constraint {name!r} has the non-finite value {self.values[row]} in row "
-                f"{row if ids is None else int(ids[row])}. "
+                f"{settings.row_name(row if ids is None else int(ids[row]))}. "
                 "Guard its logs, roots and divisions against NaN and infinity, or pass mask= for "
                 "rows that a batch cannot measure."
             )

@@ -16,7 +16,7 @@ from .._errors import ArgumentError, ConstraintError
 from .._parameters import Parameters
 from .._state import ConstraintState, Reading, Summary
 from .._torch.ranks import local_part
-from .._vectors import Layout, Workspace, put, take
+from .._vectors import Layout, flattened, put, take
 from .base import Block, Limit, ParameterSet
 
 
@@ -105,16 +105,22 @@ class SetConstraint(ConstraintState):
         return take(position, layout.runs(self.indices)).mul(0).sum()
 
     def limits(
-        self, work: Workspace, position: Tensor, kappa: float, is_paper: bool, has_pins: bool
+        self,
+        params: Parameters,
+        layout: Layout,
+        position: Tensor,
+        kappa: float,
+        is_paper: bool,
+        pins: Tensor | None,
     ) -> list[Limit]:
-        """On the step from `position`. If the metric `has_pins`, its zeros lift the bounds."""
-        params, limits = work.params, []
+        """On the step from `position`. `pins` is the metric if it has zeros, which lift bounds."""
+        limits = []
         if self._version != (version := (self.bounds.version(), params.dtype, params.device)):
             bounds = self.bounds.checked(self.shapes(params))
             self._low, self._high = (self._flatten(bound, params) for bound in bounds)
             self._version = version
         for chosen, shape in self.spec.blocks([params.local[i].shape for i in self.indices]):
-            runs = work.layout.runs(indices := self.indices[chosen])
+            runs = layout.runs(indices := self.indices[chosen])
             here, rooms = take(position, runs), []
             for bound, given in ((self._low, self.bounds.lower), (self._high, self.bounds.upper)):
                 if given is None:
@@ -126,8 +132,8 @@ class SetConstraint(ConstraintState):
                     room = torch.where(counts, kappa * room, math.inf)
                 else:
                     room = leaky_relu(room, kappa, inplace=True)
-                if has_pins:
-                    room.masked_fill_(take(work.scratch.all, runs) == 0, math.inf)
+                if pins is not None:
+                    room.masked_fill_(take(pins, runs) == 0, math.inf)
                 rooms.append(room.view(shape))
             eps = max(torch.finfo(params.tensors[index].dtype).eps for index in indices)
             block = Block(runs, here.view(shape), rooms[0].neg_(), rooms[1], kappa, is_paper, eps)
@@ -166,6 +172,18 @@ class SetConstraint(ConstraintState):
         return Readings(
             _joined(values), _joined(multipliers), self._low, self._high, errors, shifts
         )
+
+    def violation_now(self, params: Parameters) -> float:
+        """Its worst, at the parameters as they are. Every rank must call it."""
+        self.watch_bounds()
+        layout, position = Layout(params, self.indices), flattened(params, self.indices)
+        limits = self.limits(params, layout, position, 1.0, False, None)
+        errors = [
+            error for limit in limits if (error := limit.errors(limit.part(position))) is not None
+        ]
+        own = (position - position.clamp(self._low, self._high)).abs()
+        worst = _joined([own, *errors, own.new_zeros(1)]).nan_to_num(math.inf, math.inf).max()
+        return float(params.ranks.max_shards(worst))
 
     def update(self, readings: Readings, params: Parameters) -> None:
         self.readings, self._summary = readings, None

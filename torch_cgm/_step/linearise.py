@@ -11,6 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from .. import _constants as constants
+from .._arrays import some
 from .._base import extras
 from .._constraints.differentiated import RowConstraint
 from .._parameters import Field, Parameters
@@ -45,6 +46,8 @@ class Linearisation(NamedTuple):
     cuts: list[tuple[slice, ndarray]]
     """The blocks that end in a cut, and its weights on their other rows."""
     held: Held
+    mean_force: Later | None
+    """The squared length of Jᵀλ̄ by mean gradients, where there are any."""
     least_root: float
     """The floor under Adam's root. Coordinates with a tiny one would take every correction."""
     position: Tensor | None
@@ -191,5 +194,8 @@ def _stacked(
         ]
         span = max(float(params.ranks.norm(torch.stack(lengths))), 1.0)
     jacobian = stacked(parts, work.layout, params, [block.stop - 1 for block, _ in cuts])
-    rest = held, least_root, position, span, run.settled().last_length
+    mean_force = (
+        jacobian.square(data.held, params.dtype) if some(data.smoothing * data.held) else None
+    )
+    rest = held, mean_force, least_root, position, span, run.settled().last_length
     return Linearisation(work, data, trust, jacobian, blocks, cuts, *rest)

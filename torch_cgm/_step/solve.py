@@ -135,7 +135,8 @@ def _set_limits(
     if linear.held.of_sets is not None:
         work.step.all.addcmul_(work.scratch.all, linear.held.of_sets)
     has_pins = min(point.rates.lrs) == 0 or not all(map(point.params.can_move, work.parameters))
-    return {s: s.limits(work, linear.position, kappa, is_paper, has_pins) for s in point.sets}
+    given = linear.position, kappa, is_paper, work.scratch.all if has_pins else None
+    return {each: each.limits(point.params, work.layout, *given) for each in point.sets}
 
 
 def _correct_within_(

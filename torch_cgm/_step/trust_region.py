@@ -99,7 +99,7 @@ def region_of(
         apart = math.hypot(*(sampled * products.lengths).tolist())
         if apart > constants.MOST_CANCELLING * products.length(sampled):
             held = held - constants.FOLLOW_RATE * sampled
-    ridge, is_far = _ridge(linear, products, scale.stiffness), wanted > constants.KAPPA * allowed
+    ridge, is_far = _ridge(linear), wanted > constants.KAPPA * allowed
     ordinary = factor * scale.ordinary * math.sqrt(scale.stiffness) if scale.ordinary else math.inf
     left = lower - made, upper - made
     return Region(left, drift, trust, held, ridge, unheeded, is_far, radius, ordinary)
@@ -116,18 +116,16 @@ def _drift_within(most: ndarray, linear: Linearisation) -> ndarray:
     return drift
 
 
-def _ridge(linear: Linearisation, products: Products, stiffness: float) -> ndarray:
+def _ridge(linear: Linearisation) -> ndarray:
     """That of sampled rows. Met at every step, an equality would magnify its noise.
 
     So would a mean gradient that is much shorter than the newest, and thus mostly noise: that of a
     row which the weights hardly move, of one near its minimum, or of rows that cancel each other.
     """
-    if not some((data := linear.data).smoothing):
-        return data.smoothing
-    mean = stiffness * products.length(data.held) ** 2
-    ratio = linear.held.length**2 / mean if mean else 0.0
-    # A ratio of up to two may come of measuring the one in the metric, and the other not.
-    share = min(max(ratio - 2.0, 0.0) / constants.NOISY_FORCE, 1.0) ** 2
+    if not (linear.mean_force and (mean := linear.mean_force.numbers())):
+        return constants.INERTIA * linear.data.ridge
+    data, ratio = linear.data, linear.held.length**2 / mean
+    share = min(max(ratio - 1.0, 0.0) / constants.NOISY_FORCE, 1.0) ** 2
     return constants.INERTIA * np.maximum(data.ridge, share * (data.smoothing > 0))
 
 

@@ -140,13 +140,18 @@ class Ranks:
         dist.all_reduce(tensor, group=self.group)
         return tensor if tensor is array else tensor.cpu().numpy()
 
+    def gathered(self, value: Any) -> list[Any]:
+        """Every rank's, in their order."""
+        found = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(found, value, self.group)
+        return found
+
     def joined(self, vector: Tensor) -> Tensor:
         """Every rank's vector, end to end. They may differ in length."""
-        if self.size == 1:
-            return vector
-        parts: list[Any] = [None] * self.size
-        dist.all_gather_object(parts, vector.cpu(), self.group)
-        return torch.cat(parts).to(vector.device)
+        return (
+            vector if self.size == 1 else torch.cat(self.gathered(vector.cpu())).to(vector.device)
+        )
 
     def union(self, indices: Sequence[int], count: int) -> tuple[int, ...]:
         """The indices, all below `count`, that any rank names."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._arrays import Array, excess, moved, namespace, some, without_nan
 from .._rows.detection import FEW_ROWS, is_tied
-from .._rows.estimate import Estimate
 from .._rows.rows import Rows
 from .lateness import Lateness
 from .watchdog import Watchdog
@@ -83,7 +82,7 @@ class Watch(NamedTuple):
             lateness = _lateness(lateness, watchdog, rows, before)
             found |= _about("late", _late(lateness))
         if is_whole and steps >= _WINDOW and steps % _WINDOW <= rows.skipped:
-            found |= _about("unmeasured", _unmeasured(rows.estimate))
+            found |= _about("unmeasured", _unmeasured(rows))
         count, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
         length = steps + 1 - self.start
         is_over = length >= max(_WINDOW, _WINDOW_SPANS / (1 - rows.smoothing) - 0.5)
@@ -158,7 +157,7 @@ def _degenerate(watchdog: Watchdog, rows: Rows) -> str | None:
 def _unmet(violation: Array, chosen: Array, rows: Rows) -> str | None:
     if not some(chosen):
         return None
-    which = f" (rows {_some(chosen)})" if len(chosen) > 1 else ""
+    which = f" (rows {_some(chosen, rows)})" if len(chosen) > 1 else ""
     advice = (
         "Check that the bounds can be met. Then decay lr, or if the violation is falling slowly, "
         "raise lr or train for longer"
@@ -217,11 +216,12 @@ def _late(lateness: Lateness) -> str | None:
     )
 
 
-def _unmeasured(estimate: Estimate) -> str | None:
-    if (estimate.mass == 0).any():
+def _unmeasured(rows: Rows) -> str | None:
+    if ((estimate := rows.estimate).mass == 0).any():
         return (
-            f"has rows that were masked in every observation ({_some(estimate.mass == 0)}), "
-            "so they are not enforced. Use batches that can measure them"
+            "has rows that were masked in every observation "
+            f"({_some(estimate.mass == 0, rows)}), so they are not enforced. Use batches that can "
+            "measure them"
         )
     if (estimate.age > STALE_AFTER).any():
         return (
@@ -231,6 +231,6 @@ def _unmeasured(estimate: Estimate) -> str | None:
     return None
 
 
-def _some(chosen: Array) -> str:
+def _some(chosen: Array, rows: Rows) -> str:
     found = np.flatnonzero(moved(chosen, None))
-    return ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")
+    return ", ".join(map(rows.settings.row_name, found[:5])) + (", ..." if len(found) > 5 else "")

@@ -9,9 +9,16 @@ except ImportError as error:
 
 from ._constrained_ppo import ConstrainedPPO
 from ._constrained_sac import ConstrainedSAC
+from ._evaluation import SafeEvalCallback
 from ._wrappers import CostFromFunction, FromSafetyGymnasium
 
-__all__ = ["ConstrainedPPO", "ConstrainedSAC", "CostFromFunction", "FromSafetyGymnasium"]
+__all__ = [
+    "ConstrainedPPO",
+    "ConstrainedSAC",
+    "CostFromFunction",
+    "FromSafetyGymnasium",
+    "SafeEvalCallback",
+]
 
 for _name in __all__:
     globals()[_name].__module__ = __name__

@@ -28,6 +28,15 @@ CostLimit = float | Mapping[str, float] | None
 _KEY = "cost_critic"
 
 
+def checked_limits(given: CostLimit) -> dict[str, float]:
+    if given is None or (isinstance(given, Mapping) and not given):
+        raise ArgumentError("Give cost_limit: a number, or a dict from info keys to limits.")
+    limits = given if isinstance(given, Mapping) else {"cost": given}
+    if not all(isinstance(key, str) for key in limits):
+        raise ArgumentTypeError(f"The keys of cost_limit must be strings, not {list(limits)}.")
+    return {k: check_number(f"The limit on {k!r}", v, "(-inf, inf]") for k, v in limits.items()}
+
+
 class CostAgent(BaseAlgorithm):
     """An algorithm that measures its costs, and leaves acting on them to a subclass."""
 
@@ -39,13 +48,7 @@ class CostAgent(BaseAlgorithm):
     @property
     def cost_limits(self) -> dict[str, float]:
         """The limits by `info` key."""
-        given = self.cost_limit
-        if given is None or (isinstance(given, Mapping) and not given):
-            raise ArgumentError("Give cost_limit: a number, or a dict from info keys to limits.")
-        limits = given if isinstance(given, Mapping) else {"cost": given}
-        if not all(isinstance(key, str) for key in limits):
-            raise ArgumentTypeError(f"The keys of cost_limit must be strings, not {list(limits)}.")
-        return {k: check_number(f"The limit on {k!r}", v, "(-inf, inf]") for k, v in limits.items()}
+        return checked_limits(self.cost_limit)
 
     def _limit_array(self) -> ndarray:
         limits = self.cost_limits
