@@ -17,13 +17,12 @@ from statistics import fmean
 
 import torch
 
-from benchmarks.problem import Problem
-from benchmarks.quality import train
-from benchmarks.quality_report import SEEDS, Summary, best_peer
-from benchmarks.quality_tasks import TASKS
-from benchmarks.storage import RESULTS, Run, load
-from benchmarks.suite.tasks import TASKS as SUITE
+from benchmarks.peers.search import SEEDS, Summary, best_peer, train
+from benchmarks.problems.problem import Problem
+from benchmarks.tasks import TASKS as SUITE
+from benchmarks.tools.storage import RESULTS, Run, load
 
+TASKS = {name: task.search for name, task in SUITE.items() if task.search}
 HEADING = "Task|Objective|Final violation|Mean violation|The peer's steps / ours|Its time / ours"
 # The share of a run by which the peer's speed is measured.
 TRIAL = 0.2

@@ -22,7 +22,7 @@ from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from benchmarks.storage import RESULTS, Run, load, store
+from benchmarks.tools.storage import RESULTS, Run, load, store
 from examples.adult import People, load_adult
 from examples.fairness import STEPS, batches_of, network
 from torch_cgm import CGMAdam, rates

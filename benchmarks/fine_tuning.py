@@ -17,10 +17,10 @@ from timeit import timeit
 import torch
 from torch import Tensor
 
-from benchmarks import peers
-from benchmarks.problem import Batch, Problem
-from benchmarks.quality_tasks import parse
-from benchmarks.storage import RESULTS, Run, load, store
+from benchmarks.peers import lagrangians as peers
+from benchmarks.peers.search import parse
+from benchmarks.problems.problem import Batch, Problem
+from benchmarks.tools.storage import RESULTS, Run, load, store
 from examples.fine_tuning import divergences, load_model, load_passages
 from torch_cgm import Constrained
 

@@ -3,7 +3,7 @@
     python -m benchmarks.published
 
 An evaluation is the field and the constraints at one point. A method has solved a problem when
-its error (see `benchmarks.published_runs.error`) first falls to 1e-6.
+its error (see `benchmarks.tools.published_runs.error`) first falls to 1e-6.
 """
 
 import argparse
@@ -18,8 +18,8 @@ import torch
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from benchmarks.published_problems import PROBLEMS, Problem
-from benchmarks.published_runs import ACCURACY, AdaptiveRun, error
+from benchmarks.problems.published import PROBLEMS, Problem
+from benchmarks.tools.published_runs import ACCURACY, AdaptiveRun, error
 
 STEPS = 2000
 PRIMAL_RATES = (0.1, 0.03, 0.3, 0.01, 1.0, 0.003)

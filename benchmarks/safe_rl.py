@@ -25,9 +25,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from benchmarks.rl_lagrangians import PID, Adam, LagrangianPPO, LagrangianSAC
-from benchmarks.storage import RESULTS, Run, load, store
-from benchmarks.timing import compare
+from benchmarks.peers.rl import PID, Adam, LagrangianPPO, LagrangianSAC
+from benchmarks.tools.storage import RESULTS, Run, load, store
+from benchmarks.tools.timing import compare
 from torch_cgm.sb3 import ConstrainedPPO, ConstrainedSAC, SafeEvalCallback
 
 ENVIRONMENTS, TEST_EPISODES, LIMIT, OURS = 8, 64, 10.0, "cgm"

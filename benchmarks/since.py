@@ -1,6 +1,6 @@
 """What a step with `observe` costs beside an earlier revision's, taking turns in one run.
 
-python -m benchmarks.since 8873816    # beside 0.2.0
+python -m benchmarks.since HEAD
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 from types import ModuleType
 
 import torch_cgm
-from benchmarks import workloads as w
+from benchmarks.problems import workloads as w
 from benchmarks.speed import TIMES, line
 
 # Releases before 0.3.0 have no "auto", which stands for this.

@@ -1,6 +1,6 @@
 """What a constrained step costs, as ratios of two sides that take turns in one run.
 
-python -m benchmarks.speed                  # everything, about twelve minutes
+python -m benchmarks.speed                  # all but a section for GPUs
 python -m benchmarks.speed small memory   # some sections
 """
 
@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import workloads as w
-from benchmarks.phases import PHASES, phase_times
-from benchmarks.timing import Action, compare, peak_bytes, take_turns
+from benchmarks.problems import workloads as w
+from benchmarks.tools.timing import Action, compare, peak_bytes, take_turns
 from examples.paper_quadratic_game import make_game
 from torch_cgm import CGMWarning
 from torch_cgm import _constants as constants
@@ -141,26 +140,9 @@ def solvers(seconds: float) -> Iterator[str]:
         yield f"| {count} | {auto:.2g} | {daqp:.2g} | {qpth:.3g} | {qpth / daqp:.0f} |"
 
 
-def profile(seconds: float) -> Iterator[str]:
-    yield f"| Case, ms | {' | '.join(PHASES)} |\n|---|{'---|' * len(PHASES)}"
-    cases = {
-        "60-64-64-4, one row": lambda: w.cgm(w.policy_network(1), term=True, **SAMPLED),
-        "60-64-64-5, four rows": lambda: w.cgm(w.policy_network(4), term=True, **SAMPLED),
-        "A million, 1 sampled row": lambda: w.cgm(w.mlp(1), term=True, **SAMPLED),
-        "A million, 16 sampled rows": lambda: w.cgm(w.mlp(16), term=True, **SAMPLED),
-        "A million, 4,096 rows": lambda: w.cgm(w.per_example(4096), term=True),
-        "Quadratic game": lambda: w.game_by_cgm(make_game(), 1e-3, 0.5),
-    }
-    for case, build in cases.items():
-        action = build()
-        take_turns(action, seconds=seconds / 2)
-        times = phase_times(action, seconds).values()
-        yield f"| {case} | {' | '.join(f'{1e3 * time:.3g}' for time in times)} |"
-
-
 SECTIONS = {
     section.__name__: section
-    for section in (small, large, scaling, profile, memory, solvers, language_model)
+    for section in (small, large, scaling, memory, solvers, language_model)
 }
 # The last is too large for a CPU.
 USUAL_SECTIONS = [*SECTIONS][:-1]

@@ -11,11 +11,12 @@ import os
 import sys
 from pathlib import Path
 
-from environment import ROOT, can_run, create, install, interpreter, run
+from environment import ROOT, create, install, interpreter, run
 
-CORE = "base checkpoint constraint core estimate games measure optimizer qp routes rows sets step"
+CORE = """base checkpoint constraint core estimate games measure optimizer qp report routes rows sets
+step"""
 # These need a trainer, or a torch with FSDP2.
-LEFT_OUT = "base/test_third_party.py", "core/test_distributed.py"
+LEFT_OUT = "base/test_third_party.py", "core/test_distributed.py", "report/test_rates.py"
 FOR_THE_TESTS = (
     "cvxpy",
     "hypothesis",
@@ -50,8 +51,7 @@ def main(arguments: list[str]) -> int:
         sys.exit(__doc__)
     for which in chosen:
         folder = Path(os.environ.get("VENV_PARENT", ROOT)) / f".venv-{which}"
-        if not can_run(folder, "import pip"):
-            create(folder)
+        create(folder)
         install(folder, *requirements(which), *FOR_THE_TESTS)
         run(interpreter(folder), "-c", REPORT)
         tests = [f"tests/{name}" for name in CORE.split()]

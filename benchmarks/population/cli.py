@@ -24,8 +24,8 @@ import torch
 
 from benchmarks.population.kinds import DESIGN, KINDS, SET_ASIDE
 from benchmarks.population.runs import PEERS, Draw, Ending, by_hand, drawn, ours
-from benchmarks.storage import RESULTS
-from benchmarks.switches import changes, switched
+from benchmarks.tools.storage import RESULTS
+from benchmarks.tools.switches import changes, switched
 
 GROUPS = {"design": DESIGN, "aside": SET_ASIDE, **{name: [kind] for name, kind in KINDS.items()}}
 REPORTED_SEEDS = 200, 216

@@ -15,7 +15,7 @@ from torch.distributions import Normal
 from torch.nn.functional import binary_cross_entropy_with_logits as log_loss
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
-from benchmarks.problem import Batch
+from benchmarks.problems.problem import Batch
 
 INF = math.inf
 

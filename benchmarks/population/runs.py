@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.population.kinds import KINDS, Training, log_uniform
-from benchmarks.problem import Batch
+from benchmarks.problems.problem import Batch
 from torch_cgm import CGMError, CGMWarning, Constrained
 
 SCHEDULES = {

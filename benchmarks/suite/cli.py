@@ -2,7 +2,7 @@
 
     python -m benchmarks.suite                          # everything, on the reported seeds
     python -m benchmarks.suite fisher 'curved_*'        # a part
-    python -m benchmarks.suite design --seeds 0 1 2     # what a change may be tuned on
+    python -m benchmarks.suite --seeds 0 1 2            # what a change may be tuned on
     python -m benchmarks.suite vae --set FORCE_LIMIT=inf
 
 The peers' runs are stored by `benchmarks.quality`.
@@ -20,13 +20,11 @@ from itertools import islice
 
 import torch
 
-from benchmarks.quality_report import SEEDS
+from benchmarks.peers.search import SEEDS
 from benchmarks.suite.report import HEADING, Run, line
-from benchmarks.suite.tasks import DESIGN, SET_ASIDE, TASKS, Ending
-from benchmarks.switches import changes, switched
+from benchmarks.tasks import TASKS, Ending
+from benchmarks.tools.switches import changes, switched
 from torch_cgm import CGMError, CGMWarning
-
-GROUPS = {"design": DESIGN, "aside": SET_ASIDE}
 
 
 def run(job: tuple[str, int, int, bool, dict[str, float]]) -> Run:
@@ -44,7 +42,7 @@ def run(job: tuple[str, int, int, bool, dict[str, float]]) -> Run:
 
 
 def chosen(patterns: list[str]) -> list[str]:
-    found = [GROUPS.get(p) or [name for name in TASKS if fnmatch(name, p)] for p in patterns]
+    found = [[name for name in TASKS if fnmatch(name, p)] for p in patterns]
     if unknown := [pattern for pattern, names in zip(patterns, found) if not names]:
         raise ValueError(f"no task matches {', '.join(unknown)}")
     return [name for name in TASKS if any(name in names for names in found)]
@@ -55,7 +53,7 @@ def main(argv: list[str] | None = None) -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("tasks", nargs="*", default=["*"], help=f"design, aside, or of {', '.join(TASKS)}")
+    add("tasks", nargs="*", default=["*"], help=f"of {', '.join(TASKS)}")
     add("--seeds", nargs="+", type=int, default=list(SEEDS))
     add("--term", action="store_true", help="beside a peer, call term in place of observe")
     add("--set", nargs="+", type=changes, default=[{}], help="a table for each NAME=X,NAME=Y")
@@ -79,6 +77,5 @@ def main(argv: list[str] | None = None) -> None:
         for changed in arguments.set:
             print(f"\nWith {changed}:\n\n{HEADING}" if changed else HEADING)
             for name in names:
-                label = name + " †" * (name in SET_ASIDE)
                 found = list(islice(runs, len(jobs(name, changed))))
-                print(line(label, TASKS[name], found), flush=True)
+                print(line(name, TASKS[name], found), flush=True)

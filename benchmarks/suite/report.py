@@ -3,7 +3,7 @@
 from statistics import fmean, pstdev
 from typing import NamedTuple
 
-from benchmarks.suite.tasks import Ending, Task
+from benchmarks.tasks import Ending, Task
 
 HEADING = (
     "| Task | Objective | Violation | Mean violation | Modes | Warnings | Seconds | Verdict |\n"

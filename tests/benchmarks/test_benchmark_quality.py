@@ -1,16 +1,15 @@
 import json
-import math
 from dataclasses import replace
 
 import pytest
 import torch
 
-pytest.importorskip("cooper")
-
-from benchmarks import equal_time, peers, quality, quality_report
-from benchmarks.problem import Batch, Problem
-from benchmarks.quality_report import SEARCH_SEED, Summary
-from benchmarks.quality_tasks import TASKS, Task
+from benchmarks import equal_time, quality
+from benchmarks.peers import lagrangians as peers
+from benchmarks.peers import search
+from benchmarks.peers.search import SEARCH_SEED, Search, Summary
+from benchmarks.problems.problem import Batch, Problem
+from benchmarks.tasks import TASKS, Task
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse invariant checks")
 
@@ -49,34 +48,34 @@ def run(objectives, violations, seconds=4.0):
 def test_a_peer_gets_no_credit_for_ending_outside():
     ends = {"loose": (90, 1.0), "feasible": (95, 0.01), "costly": (102, 0.0)}
     settings = [Summary(name, [run([o], [v])]) for name, (o, v) in ends.items()]
-    assert quality_report.best_within(0.01, settings).setting == "feasible"
-    ours = Summary("cgm", [run([100], [0.02])])
-    assert [s.setting for s in settings if quality_report.beats(s, ours)] == ["feasible"]
-
-
-def test_the_first_good_model_is_feasible_and_near_the_best_objective():
-    task, path = Task(toy, 0.1, []), run([-200, -90, -99.5, -100], [1, 0, 0, 0])
-    assert quality_report.time_to_good(task, Summary("", [path]), [-100]) == 3
-    assert quality_report.time_to_good(task, Summary("", [path]), [-110]) == math.inf
+    assert search.best_within(0.01, settings).setting == "feasible"
 
 
 def test_the_search_tightens_and_the_report_uses_other_seeds(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(TASKS, "toy", Task(toy, 0.05, ["penalty:weight=3"]))
+    monkeypatch.setitem(
+        TASKS, "toy", Task([], 0.05, 0.0, 5, None, Search(toy, 0.05, ["penalty:weight=3"]))
+    )
     monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
-    quality.main(["toy", "--results", str(tmp_path), "--output", str(tmp_path)])
+    quality.main(["toy", "--results", str(tmp_path)])
     stored = json.loads((tmp_path / "toy.json").read_text())
     ended = stored["penalty:weight=3"][str(SEARCH_SEED)]["violations"][-1]
     assert f"penalty:weight=3,tighten={ended:.2g}" in stored
-    assert len(stored["cgm"]) == 5 and str(SEARCH_SEED) not in stored["cgm"]
-    assert "| toy |" in capsys.readouterr().out
+    assert set(map(str, search.SEEDS)) < stored[f"penalty:weight=3,tighten={ended:.2g}"].keys()
+    assert "toy: penalty:weight=3,tighten=" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["point_mass", "vae", "each_example"])
-def test_a_task_trains(name, monkeypatch):
-    monkeypatch.setattr(quality, "MEASUREMENTS", 2)
-    short = TASKS[name]._replace(make=lambda: replace(TASKS[name].make(), steps=30))
-    found = quality.train(short, "cgm", 0)
-    assert found["objectives"][0] != found["objectives"][1] and max(found["violations"]) < 5
+@pytest.mark.parametrize("name, steps", [("point_mass", 40), ("vae", 40), ("each_example", 280)])
+def test_a_task_gains_in_its_first_steps(name, steps, monkeypatch):
+    """On its bound if it starts outside, and else on its objective."""
+    monkeypatch.setattr(search, "MEASUREMENTS", 1)
+    task = TASKS[name].search
+    torch.manual_seed(0)
+    objective, violation, _ = search.assess(task.make())
+    found = search.train(task._replace(make=lambda: replace(task.make(), steps=steps)), "cgm", 0)
+    if violation > task.tolerance:
+        assert found["violations"][0] < 0.8 * violation
+    else:
+        assert found["objectives"][0] < objective - 0.1 * abs(objective)
 
 
 def test_at_equal_time_a_peer_that_is_twice_as_fast_gets_twice_the_steps(monkeypatch):

@@ -1,12 +1,11 @@
 import pytest
 import torch
 
-pytest.importorskip("cooper")
-
-from benchmarks import published, since, timing, workloads  # noqa: E402
-from benchmarks.phases import PHASES, phase_times  # noqa: E402
-from benchmarks.published_problems import PROBLEMS  # noqa: E402
-from examples.paper_quadratic_game import make_game  # noqa: E402
+from benchmarks import published, since
+from benchmarks.problems import workloads
+from benchmarks.problems.published import PROBLEMS
+from benchmarks.tools import timing
+from examples.paper_quadratic_game import make_game
 
 
 def captured(action, name):
@@ -63,11 +62,6 @@ def test_memory_beyond_adam_is_a_few_copies_of_the_parameters(network, rows, opt
 def test_a_revision_that_git_does_not_have_is_named():
     with pytest.raises(SystemExit, match="no torch_cgm at no-such-tag"):
         since.main(["no-such-tag"])
-
-
-def test_every_profiled_phase_is_reached():
-    times = phase_times(workloads.cgm(workloads.policy_network(4), smoothing=0.95), seconds=0.01)
-    assert list(times) == list(PHASES) and all(times.values())
 
 
 def test_every_method_solves_an_easy_published_problem():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import point_mass
+from benchmarks.problems import point_mass
 
 
 def seeded(seed=0):

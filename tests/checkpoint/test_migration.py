@@ -58,8 +58,9 @@ def test_a_checkpoint_carries_on_without_a_jolt(path, mode):
     ours = torch.stack([start, *(flat(run.train([pair]).model) for pair in following)])
     theirs = torch.cat([start[None], saved["path"]])
     longest = theirs.diff(dim=0).norm(dim=1).max()
-    # Earlier releases aimed a smoothed row with another margin, so the paths part a little at once.
-    assert (ours[1] - theirs[1]).norm() <= 0.45 * longest
+    # Versions 1 and 2 had another filter and trust region, which part two paths by 0.38 and 0.40.
+    allowed = 0.42 if path.parent.name in ("v1", "v2") else 0.35
+    assert (ours[1] - theirs[1]).norm() <= allowed * longest
     assert ours.diff(dim=0).norm(dim=1).max() <= 1.5 * longest
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.curved_problems import KINDS
+from benchmarks.problems.curved import KINDS
 from nearest_task import Nearest, every_route, report
 from support import descend, parameter
 from torch_cgm import CGM, CGMAdam

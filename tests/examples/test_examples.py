@@ -6,10 +6,9 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from benchmarks.published_problems import REFINED_SOLUTIONS
+from benchmarks.problems.published import REFINED_SOLUTIONS
 from examples import (
     adult,
-    breast_cancer,
     fairness,
     fisher_gan,
     paper_2d,
@@ -36,17 +35,6 @@ def run_quickly(tmp_path, monkeypatch):
         return result
 
     return run
-
-
-def test_breast_cancer(run_quickly, capsys):
-    free, capped = run_quickly(breast_cancer).values()
-    assert capped["training"]["miss_rate"] == pytest.approx(breast_cancer.CAP, rel=0.03)
-    assert free["training"]["miss_rate"] > 2 * breast_cancer.CAP
-    assert capped["training"]["multiplier"] > 0
-    held_out = capped["held-out"]
-    assert held_out["miss_rate"] < free["held-out"]["miss_rate"]
-    assert held_out["false_alarms"] < 0.1 * held_out["benign"]
-    assert f"{held_out['missed']}/{held_out['malignant']}" in capsys.readouterr().out
 
 
 @pytest.mark.long

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from benchmarks.published_problems import PROBLEMS
-from benchmarks.published_runs import ACCURACY, AdaptiveRun
+from benchmarks.problems.published import PROBLEMS
+from benchmarks.tools.published_runs import ACCURACY, AdaptiveRun
 from examples.paper_quadratic_game import make_game
 from torch_cgm import CGM, Box, CGMAdam, NonFiniteError, SolverError
 

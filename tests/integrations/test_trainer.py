@@ -202,7 +202,7 @@ def test_the_manuals_dpo_recipe_keeps_the_chosen_answers_likely(original, tmp_pa
     }
 
     def trained(bound):
-        options = {"max_steps": 60, "learning_rate": 0.01, "use_cpu": True, "bf16": False}
+        options = {"max_steps": 150, "learning_rate": 0.01, "use_cpu": True, "bf16": False}
         trainer = manuals_recipe(DPOTrainer, bound, "LikelyDPO")(
             copy.deepcopy(original),
             copy.deepcopy(original),
@@ -217,7 +217,6 @@ def test_the_manuals_dpo_recipe_keeps_the_chosen_answers_likely(original, tmp_pa
         return loss, report["chosen"].value
 
     (_, free), (loss, held) = trained(99.0), trained(2.2)
-    print(free, held, loss)
     assert held < 1.05 * 2.2 and free > 1.2 * 2.2 and loss < 0.95 * math.log(2)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.tabular_mdp import RandomMDP, halfway_limit, train
+from benchmarks.problems.tabular_mdp import RandomMDP, halfway_limit, train
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks import curved
-from benchmarks.curved_problems import KINDS
-from benchmarks.dependent_problems import laplace
+from benchmarks.problems.curved import KINDS
+from benchmarks.problems.dependent import laplace
+from benchmarks.tools import curved_runs as curved
 from curved_tasks import autoencoder
 from support import both_dtypes, descend, parameter
 from torch_cgm import CGM, Box, CGMAdam, Simplex

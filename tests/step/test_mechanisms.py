@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import curved
+from benchmarks.tools import curved_runs as curved
 from support import descend, parameter, step_along
 from torch_cgm import CGM, CGMAdam
 

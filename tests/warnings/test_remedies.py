@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks import curved
-from benchmarks.dependent_problems import laplace
+from benchmarks.problems.dependent import laplace
+from benchmarks.tools import curved_runs as curved
 from curved_tasks import acyclic_graph
 from support import descend, parameter, step_along
 from torch_cgm import CGM, CGMAdam, CGMError, CGMWarning, NonFiniteError, smooth_max

@@ -1,4 +1,4 @@
-"""The optimizers that `benchmarks.quality` compares.
+"""The optimizers that the suite compares.
 
 A method takes a `Problem` and its own settings. It returns the primal optimizer, and a function
 that takes one training step on a `Batch`.
@@ -14,7 +14,7 @@ from functools import partial
 import cooper
 import torch
 
-from benchmarks.problem import Batch, Problem
+from benchmarks.problems.problem import Batch, Problem
 from torch_cgm import CGM, CGMAdam
 
 Trainer = tuple[torch.optim.Optimizer, Callable[[Batch], None]]

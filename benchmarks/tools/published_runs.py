@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks.published_problems import REFINED_SOLUTIONS
+from benchmarks.problems.published import REFINED_SOLUTIONS
 from torch_cgm import CGM, Box
 
 ACCURACY = 1e-6

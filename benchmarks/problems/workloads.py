@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_cgm
-from benchmarks.timing import Action
+from benchmarks.tools.timing import Action
 from examples.paper_quadratic_game import QuadraticGame
 from torch_cgm import CGM, Simplex
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, softplus
 
-from benchmarks.problem import Batch, Problem
+from benchmarks.problems.problem import Batch, Problem
 from examples import adult, fairness, gan
 
 

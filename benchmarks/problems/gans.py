@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from benchmarks.problem import Batch, Problem
+from benchmarks.problems.problem import Batch, Problem
 from examples.wasserstein_gan import exact_distance
 
 Betas = tuple[float, float]

@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
 
-from benchmarks.problem import Batch, Problem
+from benchmarks.problems.problem import Batch, Problem
 
 
 def _mlp(*widths: int, activation: type = nn.Tanh) -> nn.Sequential:

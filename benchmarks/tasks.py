@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks import curved, quality, quality_tasks, tabular_mdp
-from benchmarks import dependent_problems as dependent
-from benchmarks import start_problems as starts
-from benchmarks.curved_problems import KINDS
-from benchmarks.quality_report import best_peer
-from benchmarks.storage import RESULTS, load
+from benchmarks.peers.search import Search, augmented, best_peer, by_hand, every_peer, train
+from benchmarks.problems import dependent, gans, sampled, starts, tabular_mdp
+from benchmarks.problems import many_rows as many
+from benchmarks.problems.curved import KINDS
+from benchmarks.problems.point_mass import point_mass
+from benchmarks.tools import curved_runs as curved
+from benchmarks.tools.storage import RESULTS, load
 from torch_cgm import CGM, CGMAdam
 
 
@@ -36,6 +37,8 @@ class Task(NamedTuple):
     seeds: int
     """The most that it is run on. Exact tasks differ little by seed."""
     peer: Callable[[], Ending] | None = None
+    search: Search | None = None
+    """The tuned peer's ending, and how that peer is found."""
 
 
 def _ending(runs: list[dict]) -> Ending:
@@ -47,16 +50,23 @@ def _ending(runs: list[dict]) -> Ending:
     )
 
 
-def _beside_peer(name: str, slack: float = 0.05, seeds: int = 5) -> Task:
-    task = quality_tasks.TASKS[name]
+def _beside_peer(
+    name: str,
+    make: Callable,
+    tolerance: float,
+    settings: list[str],
+    slack: float = 0.05,
+    seeds: int = 5,
+) -> Task:
+    task = Search(make, tolerance, settings)
 
     def run(seed: int, term: bool) -> Ending:
-        return _ending([quality.train(task, f"cgm:term={term:d}", seed)])
+        return _ending([train(task, f"cgm:term={term:d}", seed)])
 
     def peer() -> Ending:
         return _ending(best_peer(task, load(RESULTS / f"{name}.json")).runs[:seeds])
 
-    return Task([run], task.tolerance, slack, seeds, peer)
+    return Task([run], task.tolerance, slack, seeds, peer, task)
 
 
 def _start(*makers: Callable, seeds: int = 5, tolerance: float = 1e-3) -> Task:
@@ -104,25 +114,63 @@ def _laplace_mean(is_sampled: bool, seed: int, _: bool) -> Ending:
     return Ending(error, max(boundary / 1e-3 - 1, 0.0))
 
 
-def _curved_family(prefix: str, kinds: list[str]) -> dict[str, Task]:
+def _curved_family() -> dict[str, Task]:
     labels = dict(zip(("adam", "sgd", "momentum"), curved.OPTIMIZERS))
     return {
-        f"{prefix}_{label}{'' if decay else '_constant'}": _curved(kinds, optimizer, decay)
+        f"curved_{label}{'' if decay else '_constant'}": _curved(list(KINDS), optimizer, decay)
         for decay in (True, False)
         for label, optimizer in labels.items()
     }
 
 
-_ASIDE_KINDS = list(KINDS)[1::3]
-DESIGN = {
-    **{name: _beside_peer(name, 0.1) for name in ("fisher", "sobolev_0", "bottleneck", "wgan")},
-    **{
-        name: _beside_peer(name)
-        for name in ("fairness", "groups", "point_mass", "vae", "vae_sgd", "codec")
-    },
+# A GAN's score varies by a tenth from seed to seed, so those have a wider slack.
+TASKS = {
+    "fairness": _beside_peer("fairness", sampled.parity, 0.003, every_peer(0.03, 0.3, 0.9, 6)),
+    "gan": _beside_peer(
+        "gan", sampled.class_shares, 0.004, every_peer(0.1, 10, 0.9, 30), slack=0.1
+    ),
+    "point_mass": _beside_peer("point_mass", point_mass, 0.2, every_peer(1e-4, 0.03, 0, 0.03)),
+    "vae": _beside_peer("vae", sampled.reconstruction, 0.015, every_peer(0.01, 3, 0.9, 30)),
+    "monotone": _beside_peer("monotone", many.monotone_network, 0.005, augmented(0.01), seeds=2),
+    "svm": _beside_peer("svm", many.hard_margin, 0.01, augmented(1), seeds=2),
+    "pinn": _beside_peer("pinn", many.poisson, 0.005, augmented(1)),
+    "signal": _beside_peer("signal", many.smooth_signal, 0.005, augmented(1), seeds=2),
+    "dictionary": _beside_peer("dictionary", many.unit_dictionary, 0.005, augmented(3), seeds=2),
+    "each_example": _beside_peer(
+        "each_example", many.example_losses, 0.03, augmented(10, boost=5), seeds=2
+    ),
+    "groups": _beside_peer("groups", many.fair_groups, 0.003, augmented(0.3)),
+    "fisher": _beside_peer(
+        "fisher", partial(gans.fisher, gans.USUAL_BETAS), 0.15, by_hand(0.01, 0.3), slack=0.1
+    ),
+    "fisher_0": _beside_peer(
+        "fisher_0", partial(gans.fisher, gans.SHORT_BETAS), 0.15, by_hand(0.01, 0.3), slack=0.1
+    ),
+    "sobolev": _beside_peer(
+        "sobolev", partial(gans.sobolev, gans.USUAL_BETAS), 0.15, by_hand(0.01, 0.3), slack=0.1
+    ),
+    "sobolev_0": _beside_peer(
+        "sobolev_0", partial(gans.sobolev, gans.SHORT_BETAS), 0.15, by_hand(0.01, 0.3), slack=0.1
+    ),
+    "bottleneck": _beside_peer(
+        "bottleneck", partial(gans.bottleneck, gans.USUAL_BETAS), 0.015, by_hand(0.01, 1), slack=0.1
+    ),
+    "bottleneck_0": _beside_peer(
+        "bottleneck_0",
+        partial(gans.bottleneck, gans.SHORT_BETAS),
+        0.015,
+        by_hand(0.01, 1),
+        slack=0.1,
+    ),
+    "wgan": _beside_peer("wgan", gans.slope_bound, 0.1, by_hand(0.01, 1), slack=0.1),
+    "codec": _beside_peer("codec", sampled.bit_rate, 0.2, by_hand(3e-5, 0.003)),
+    "information": _beside_peer(
+        "information", sampled.information_bound, 0.05, by_hand(3e-4, 0.03)
+    ),
+    "vae_sgd": _beside_peer(
+        "vae_sgd", partial(sampled.reconstruction, momentum=0.9), 0.015, by_hand(0.003, 1)
+    ),
     "tabular": Task([_tabular], 0.02, 0.03, 5),
-    "pinn": _beside_peer("pinn", slack=1.0),
-    **{name: _beside_peer(name, seeds=2) for name in ("svm", "signal", "each_example")},
     "linear_arm_10": _start(partial(starts.trajectory, intervals=10, gravity=0)),
     "linear_arm_100": _start(partial(starts.trajectory, intervals=100, gravity=0), seeds=2),
     "laplace": Task([_laplace], 5e-3, 0.03, 5),
@@ -135,19 +183,11 @@ DESIGN = {
     "rare_adam": _start(partial(starts.rare_volume, make_optimizer=partial(CGMAdam, lr=0.02))),
     "rare_sgd": _start(partial(starts.rare_volume, make_optimizer=partial(CGM, lr=0.03))),
     "far_demand": _start(starts.far_demand),
-    **_curved_family("curved", [kind for kind in KINDS if kind not in _ASIDE_KINDS]),
-}
-SET_ASIDE = {
-    **{name: _beside_peer(name, 0.1) for name in ("fisher_0", "sobolev", "bottleneck_0", "gan")},
-    "information": _beside_peer("information"),
-    **{name: _beside_peer(name, seeds=2) for name in ("monotone", "dictionary")},
     "pendulum_10": _start(partial(starts.trajectory, intervals=10, gravity=3)),
     "pendulum_100": _start(partial(starts.trajectory, intervals=100, gravity=3), seeds=2),
     "rare_momentum": _start(
         partial(starts.rare_volume, make_optimizer=partial(CGM, lr=0.003, momentum=0.9))
     ),
     "added_parity": _start(starts.parity_after_fit),
-    **_curved_family("kinked", _ASIDE_KINDS),
+    **_curved_family(),
 }
-"""The step was designed without running these."""
-TASKS = DESIGN | SET_ASIDE

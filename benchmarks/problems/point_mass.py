@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.problem import Batch, Problem
+from benchmarks.problems.problem import Batch, Problem
 
 EPISODE_STEPS = 30
 RADIUS = 1.0

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.func import grad, jacrev
 
-from benchmarks.curved_problems import least_value
+from benchmarks.problems.curved import least_value
 from torch_cgm import CGM, CGMAdam
 
 
