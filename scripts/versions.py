@@ -13,8 +13,8 @@ from pathlib import Path
 
 from environment import ROOT, create, install, interpreter, run
 
-CORE = """base checkpoint constraint core estimate games measure optimizer qp report routes rows sets
-step"""
+CORE = """base checkpoint constraint core estimate games measure optimizer qp report routes rows
+sets step"""
 # These need a trainer, or a torch with FSDP2.
 LEFT_OUT = "base/test_third_party.py", "core/test_distributed.py", "report/test_rates.py"
 FOR_THE_TESTS = (

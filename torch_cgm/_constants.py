@@ -1,55 +1,72 @@
-"""The method's tuned constants. docs/method.md names the task that needs each mechanism."""
+"""The method's tuned constants, each with what goes wrong without it.
 
-# The share of a violation that a step removes at the highest lr, and the power of lr by which it
-# falls for exact rows.
+A name in brackets is a task that shows that: `python -m benchmarks.suite TASK --set NAME=VALUE`.
+"""
+
+# The share of a violation that a step removes at the highest lr. For exact rows it falls as this
+# power of lr, more slowly than a kink's error. With 1, they end thrice as far out (each_example).
 KAPPA = 0.3
 EXACT_KAPPA_POWER = 0.5
 # The memory of the recent peak of a length: the field's, or a base step's.
 LENGTH_MEMORY = 0.995
 
-# Held multipliers: the rates at which they follow the QP's, and those of free or far rows; and
-# how many of their own time constants they outlive the QP's last one.
+# The rate at which λ̄ follows λ. With no λ̄, kinked rows end far outside (curved_adam).
 FOLLOW_RATE = 0.1
+# That of free rows and far ones, which at the faster rate overshoot and collapse the model (codec).
 ROUGH_FOLLOW_RATE = 0.04
+# λ̄ is dropped when λ has been zero for so many time constants, which saves its backward pass.
 RELEASE_AFTER = 4.0
-# Their force is at most so many times the field's recent peak.
+# Its force is at most so many times the field's recent peak. With no limit runs diverge
+# (curved_momentum_constant), and at 10 it winds up (vae_sgd).
 FORCE_LIMIT = 3.0
-# Those of sampled rows fade while their forces cancel to less than one part in so many.
+# It fades while sampled rows' forces cancel to less than one part in so many. Else stored rows
+# that contradict each other carry the weights away.
 MOST_CANCELLING = 10.0
 
-# Adam's root of the second moment counts as at least this share of its mean.
+# Adam's root of the second moment counts as at least this share of its mean. Else variables that
+# only rows touch take every correction (linear_arm_10).
 LEAST_ROOT = 0.1
-# Ridges on the unit Gram matrix: for rows that nearly repeat others, and at most for sampled ones.
+# On the unit Gram matrix of rows that nearly repeat others, against rounding (laplace).
 RIDGE = 1e-7
+# The ridge that draws a sampled equality's λ towards λ̄. Met at every step, it magnifies its noise.
 INERTIA = 1.0
 # A sampled inequality has all of that ridge once its newest force has about so many times the
-# squared length of its mean one. A mean of pure noise gives 19.
+# squared length of its mean one. Pure noise gives 19. Without it a KL of 1e-5 ends far outside.
 NOISY_FORCE = 13.0
-# The longest correction, in ordinary steps.
+# The longest correction, in ordinary steps. Else a released λ̄ throws the weights (lifted_budget).
 CORRECTION_LIMIT = 2.0
-# The shares of the parameters' length that a row may move between two measurements: at first, and
-# at least. A move that brings the bound nearer multiplies that by the last.
+# The share of the parameters' length that a row may move between two measurements, so that a stale
+# gradient is not followed far (rare_sgd). It grows with each move that gains ground, or a far bound
+# is never reached (far_demand). Without its floor the model collapses first (vae_sgd).
 REACH = 0.3
-LEAST_REACH = 0.01
 REACH_GROWTH = 1.5
+LEAST_REACH = 0.01
 
-# The filter: a sampled row's usual memory, and the drift's highest gain.
+# A sampled row's usual memory.
 AUTO_SMOOTHING = 0.95
+# The drift's highest gain. Kinks, curvature and loose surrogates all push one way, so with no drift
+# rows rest outside (curved_adam_constant).
 DRIFT_RATE = 0.05
+# A drift is learned as if the gain were at least this. Else one that a short memory took from noise
+# would outlast a long one, and bias it (fairness).
+LEAST_DRIFT_GAIN = 0.2
+# The memory of a sampled row's gradient. With none, violations are several times as large
+# (bottleneck).
 GRADIENT_MEMORY = 0.9
 # A row whose noise exceeds its room takes up to so many times longer a memory, in proportion to the
-# square of that ratio. At this rate the estimate's error stays about a fifth of the room.
+# square of that ratio. At this rate the estimate's error stays about a fifth of the room. Without
+# it the model is flattened (the population's parity).
 PATIENCE_RATE = 0.55
 MOST_PATIENCE = 5.0
-# A drift is learned as if the gain were at least this. Else one that a short memory took from noise
-# would outlast a long one, and bias it.
-LEAST_DRIFT_GAIN = 0.2
 
-# Jacobian-free rows. The trial overshoots by this factor, as the QP can only interpolate.
+# Free rows. The trial overshoots by this factor, as the QP can only interpolate. Adam's metric is
+# capped at its typical size, as three rows cannot solve a QP that a few soft coordinates dominate.
+# Without either, violations are two to four times as large (svm).
 DUAL_OVERSHOOT = 3.0
 FREE_LEAST_ROOT = 1.0
 # A row that is in force only when it is measured removes this many times κ at each visit. By index,
-# its held multiplier then moves this share of the way; near 1 it would swing for good.
+# its λ̄ then moves this share of the way; near 1 it would swing for good. At the usual rates such
+# rows end far outside (each_example).
 VISIT_BOOST = 3.0
 VISIT_FOLLOW = 0.3
 
@@ -66,17 +83,18 @@ FIRST_SCATTER = 5.0
 CORRECTION_SPAN = 3.0
 ERROR_MEMORY = 0.33
 
-# term(): smoothed rows that show nothing but noise take part in one QP in at most so many steps.
+# term(): sampled rows that show nothing but noise take part in one QP in at most so many steps.
 SOLVE_EVERY = 8
 
 # jacobian="auto". Rows have a gradient each while they are this few, or the next two limits hold.
 FEW_ROWS = 4
 MOST_DENSE_ROWS = 128
 DENSE_ENTRIES = 2**21
-# Smoothed rows are then stored and renewed in turn, up to this many entries.
+# Sampled rows are then stored and renewed in turn, up to this many entries.
 STORED_ENTRIES = 2**25
 # A route is taken up again when it could have borne the rows for so many steps.
 ROUTE_PATIENCE = 20
 # Exact rows go dense once the free route has left them violated so long, up to so many entries.
+# Three weightings cannot solve for a chain of rows (linear_arm_100).
 STALLED_STEPS = 50
 STALLED_ENTRIES = 2**18

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import torch_cgm.huggingface
 import torch_cgm.sb3
 
 ROOT = Path(__file__).parents[2]
@@ -51,7 +52,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_covers_every_public_name_and_argument():
-    names = [*torch_cgm.__all__, *torch_cgm.sb3.__all__]
+    modules = torch_cgm, torch_cgm.rates, torch_cgm.sb3, torch_cgm.huggingface
+    names = [name for module in modules for name in module.__all__]
     for function in (torch_cgm.CGM, torch_cgm.CGMAdam, torch_cgm.CGM.add_constraint):
         names += [name for name in inspect.signature(function).parameters if name != "self"]
     names += [name for name in vars(torch_cgm.Constraint) if not name.startswith("_")]
