@@ -25,7 +25,7 @@ def namespace(array: Array) -> Any:
 
 def count(array: Array) -> int:
     """How many entries are not zero. On a few rows it is several times quicker than `any`."""
-    return np.count_nonzero(array) if type(array) is ndarray else int(torch.count_nonzero(array))
+    return int(np.count_nonzero(array) if type(array) is ndarray else torch.count_nonzero(array))
 
 
 def some(array: Array) -> bool:

@@ -5,6 +5,7 @@ import io
 import pickle
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -283,3 +284,21 @@ def test_a_lambda_cannot_be_copied(duplicate):
     optimizer.add_constraint(lambda: weight.sum(), name="total")
     with pytest.raises(CGMError, match="'total'.*state_dict"):
         duplicate(optimizer)
+
+
+def test_numpys_numbers_and_names_do_not_reach_a_checkpoint():
+    """A safe load refuses them, and NumPy 2 gives them where NumPy 1 gave Python's."""
+
+    def build():
+        x = torch.ones(2, requires_grad=True)
+        optimizer = CGM([x], lr=0.1, active_set=np.str_("all"))
+        name, route, smoothing = np.array(["sum", "dense", "auto"])
+        optimizer.add_constraint(x.sum, name=name, jacobian=route, smoothing=smoothing)
+        return x, optimizer
+
+    (x, optimizer), (_, resumed) = build(), build()
+    x.square().sum().backward()
+    optimizer.step()
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert resumed.metrics() == optimizer.metrics()
+    assert {type(figure) for figure in optimizer.metrics().values()} == {float}

@@ -36,7 +36,7 @@ def test_private_names_of_other_packages_are_used_in_one_folder_only():
         if not {"_torch", "sb3", "first_pickles.py"} & set(path.relative_to(PACKAGE).parts)
     ]
     used, defined = (set().union(*names) for names in zip(*map(private_names, outside)))
-    assert used - defined == {"_replace", "_asdict", "_fields"}
+    assert used - defined == {"_replace", "_asdict", "_fields", "_make"}  # A NamedTuple's.
     assert "_input_metadata" in private_names(Path(nodes.__file__))[0]
 
 

@@ -6,6 +6,7 @@ import dataclasses
 import io
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,7 @@ _SAVED_OPTIONS = (
 def own_state(run: Run) -> dict[str, Any]:
     """Everything but the per-parameter state and the groups, as plain data."""
     registry, params = run.registry, run.registry.parameters()
-    return {
+    own = {
         "format_version": FORMAT_VERSION,
         "options": {name: getattr(registry.options, name) for name in _SAVED_OPTIONS},
         "uses_scaler": registry.uses_scaler,
@@ -44,6 +45,16 @@ def own_state(run: Run) -> dict[str, Any]:
             "constraints": {name: state.save(params) for name, state in registry.states.items()},
         },
     }
+    return _without_numpy(own)
+
+
+def _without_numpy(value: Any) -> Any:
+    """`weights_only=True` refuses NumPy's numbers and strings."""
+    if isinstance(value, dict):
+        return dict(map(_without_numpy, value.items()))
+    if type(value) in (list, tuple):
+        return type(value)(map(_without_numpy, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def with_own_state(state_dict: StateDict, run: Run) -> StateDict:
