@@ -67,12 +67,13 @@ def test_a_far_bound_is_reached_before_the_objective_collapses_the_model(make):
     assert error < 2.6 and 1 < divergence < 10
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.long
-def test_a_boundary_condition_as_one_row():
+def test_a_boundary_condition_as_one_row(seed):
     def constrain(optimizer, misfit):
         optimizer.add_constraint(lambda: misfit().square().mean(), upper=1e-3)
 
-    error, boundary = laplace(constrain, 700)
+    error, boundary = laplace(constrain, 700, seed)
     assert boundary < 1.2e-3 and error < 0.12
 
 
