@@ -17,11 +17,11 @@ ROUGH_FOLLOW_RATE = 0.04
 # λ̄ is dropped when λ has been zero for so many time constants, which saves its backward pass.
 RELEASE_AFTER = 4.0
 # Its force is at most so many times the field's recent peak. With no limit runs diverge
-# (curved_momentum_constant). At a kink only the mean of many gradients balances the field, and each
-# is far longer, so exact rows need the wider limit (laplace_mean). Sampled rows keep that mean, and
-# at the wider one wind up (vae_sgd).
-FORCE_LIMIT = 10.0
-SAMPLED_FORCE_LIMIT = 3.0
+# (curved_momentum_constant), and at 10 it winds up (vae_sgd).
+FORCE_LIMIT = 3.0
+# At a kink only the mean of many gradients balances the field, and each is far longer. An exact row
+# keeps no such mean, so it gets this limit where a long force makes no long step (laplace_mean).
+EXACT_FORCE_LIMIT = 10.0
 # It fades while sampled rows' forces cancel to less than one part in so many. Else stored rows
 # that contradict each other carry the weights away.
 MOST_CANCELLING = 10.0

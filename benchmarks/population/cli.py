@@ -2,7 +2,7 @@
 
     python -m benchmarks.population                       # every kind, on the reported seeds
     python -m benchmarks.population design --seeds 0 20   # what a change may be tuned on
-    python -m benchmarks.population parity --set SAMPLED_FORCE_LIMIT=inf
+    python -m benchmarks.population parity --set FORCE_LIMIT=inf
 
 A draw picks the bound, the optimizer, its lr and schedule, the batch, the run's length, the loss's
 scale, and `term`, `observe` or a closure. Its reference is the best of seven hand-written

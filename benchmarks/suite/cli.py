@@ -3,7 +3,7 @@
     python -m benchmarks.suite                          # everything, on the reported seeds
     python -m benchmarks.suite fisher 'curved_*'        # a part
     python -m benchmarks.suite --seeds 0 1 2            # what a change may be tuned on
-    python -m benchmarks.suite vae --set SAMPLED_FORCE_LIMIT=inf
+    python -m benchmarks.suite vae --set FORCE_LIMIT=inf
 
 The peers' runs are stored by `benchmarks.quality`.
 """

@@ -21,6 +21,8 @@ class Base(ABC):
     """Whether u is the metric times the (mean) gradient, coordinate by coordinate."""
     peak_step = 0.0
     """If it is not, the recent peak of ‖u‖ / lr, which sets an ordinary step's length."""
+    is_normalised = False
+    """Whether u is known not to grow with the gradient, as Adam's does not."""
 
     @property
     @abstractmethod

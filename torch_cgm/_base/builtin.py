@@ -145,6 +145,8 @@ class BuiltinSGD(Builtin):
 
 
 class BuiltinAdamW(Builtin):
+    is_normalised = True
+
     def check(self, group: Group) -> None:
         if not isinstance(group["betas"], Sequence) or len(group["betas"]) != 2:
             raise ArgumentError(f"betas must be a pair of numbers, not {group['betas']!r}.")

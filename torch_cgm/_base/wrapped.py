@@ -35,7 +35,7 @@ class Wrapped(Base):
         self._extras: dict[Tensor, State] = defaultdict(dict)
         names = (f"{c.__module__.split('.')[0]}.{c.__name__}" for c in type(optimizer).__mro__)
         self._family = next((name for name in names if name in (*DIAGONALS, "torch.SGD")), "")
-        self.has_exact_metric = bool(self._family)
+        self.has_exact_metric, self.is_normalised = bool(self._family), self._family in DIAGONALS
         self._habits = Habits() if type(optimizer).__module__.startswith("torch.optim.") else None
         self._uncorrected: tuple[Tensor, list[float]] | None = None
         """x + u, and each group's weight sum before the step, if the optimizer has copies."""

@@ -94,7 +94,7 @@ def with_missing(field: Field, forces: list[Force], params: Parameters) -> Field
 
 def skipping_share(skipping: dict[RowConstraint, Rows], squares: list[float], peak: float) -> float:
     """Without a QP a row's force cannot be told from F, so only this share of their sum is used."""
-    longest, length = (1 + constants.SAMPLED_FORCE_LIMIT) * peak, math.sqrt(sum(squares))
+    longest, length = (1 + constants.FORCE_LIMIT) * peak, math.sqrt(sum(squares))
     is_over = length > longest and any(some(rows.multipliers.held) for rows in skipping.values())
     return longest / length if is_over else 1.0
 

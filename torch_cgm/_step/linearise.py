@@ -105,8 +105,9 @@ def linearise(run: Run, params: Parameters, rates: Rates, measured: MeasuredFiel
             whole = max(whole - sum([squares[i] for i in work.parameters]), 0.0) + without_terms[0]
         peak = max(math.sqrt(whole), peak)
         visits = min([1.0, *(each.visit_share(rows) for each, rows in drafts.items())])
-        is_sampled = parts and all(r.smoothing for r in drafts.values() if r.new or r.gradients)
-        limit = constants.SAMPLED_FORCE_LIMIT if is_sampled else constants.FORCE_LIMIT
+        exact = (rows.new or rows.gradients for rows in drafts.values() if not rows.smoothing)
+        is_wide = run.base.is_normalised and any(exact)
+        limit = constants.EXACT_FORCE_LIMIT if is_wide else constants.FORCE_LIMIT
         held = force.limited(math.sqrt(square), limit * peak / visits, options.looks_ahead)
         del force, parts  # The last references to the gradients that are now replaced.
     elif not skipping:
