@@ -28,7 +28,7 @@ from ._report.report import Report
 from ._sets.box import Box
 from ._sets.simplex import Simplex
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CGM",
