@@ -63,6 +63,7 @@ def test_equal_to_torch_while_no_constraint_binds(pair, slack, dtype):
         (CGMAdam, {"betas": (0.5, 0.999), "alpha": 2.0}),
     ],
 )
+@pytest.mark.long
 def test_resting_point_and_multipliers_with_unequal_lr(rule, options, dtype):
     """The nearest point to (3, 2, 0) with x + y ≤ 2 and z − x ≥ 0 is (1, 1, 1)."""
     x, y, z = (parameter(0.0, dtype) for _ in range(3))

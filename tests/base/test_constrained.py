@@ -162,6 +162,7 @@ def test_it_takes_the_step_of_the_builtin_optimizers(ours, theirs, settings, mod
 
 @every_base
 @pytest.mark.parametrize("options", [{}, {"method": "optimistic", "average": "linear"}], ids=str)
+@pytest.mark.long
 def test_a_resumed_run_is_bit_identical(base, options):
     unbroken, resumed = (
         run_of(base, "observe", **options).train(data(4)),

@@ -65,6 +65,7 @@ def test_the_search_tightens_and_the_report_uses_other_seeds(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("name, steps", [("point_mass", 40), ("vae", 40), ("each_example", 700)])
+@pytest.mark.long
 def test_a_task_gains_in_its_first_steps(name, steps, monkeypatch):
     """On its bound if it starts outside, and else on its objective."""
     monkeypatch.setattr(search, "MEASUREMENTS", 1)

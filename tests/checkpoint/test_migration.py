@@ -66,6 +66,7 @@ def test_a_checkpoint_carries_on_without_a_jolt(path, mode):
 
 @both_modes
 @every_fixture
+@pytest.mark.long
 def test_a_pickle_is_its_checkpoint_whichever_object_comes_first(path, mode):
     saved, loaded = opened(path, mode)
     following = data_for(path.stem, 3, start=SAVED_AFTER)

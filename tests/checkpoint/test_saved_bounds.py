@@ -29,6 +29,7 @@ def ending(x, optimizer):
 @pytest.mark.parametrize("kind", ["closure", "box"])
 @pytest.mark.parametrize("annealed", [1.0, 0.5])
 @pytest.mark.parametrize("rebuilt_with", [1.0, 0.2])
+@pytest.mark.long
 def test_the_saved_bound_wins_unless_the_programs_has_changed(rebuilt_with, annealed, kind):
     x, optimizer, limit = build(1.0, kind)
     limit.upper = annealed

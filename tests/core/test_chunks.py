@@ -70,6 +70,7 @@ def test_the_papers_step_is_still_the_closed_form(mode, as_if_large):
 @every_optimizer
 @pytest.mark.parametrize("rows", ROWS)
 @pytest.mark.parametrize("mode", ["observe", "term"])
+@pytest.mark.long
 def test_each_route_and_metric(kind, rows, mode, assert_unchanged):
     def train():
         model = network()
@@ -81,6 +82,7 @@ def test_each_route_and_metric(kind, rows, mode, assert_unchanged):
 
 @every_optimizer
 @pytest.mark.parametrize("with_sets", [False, True])
+@pytest.mark.long
 def test_rows_on_some_parameters_and_far_from_their_bounds(kind, with_sets, assert_unchanged):
     def train():
         model = network()

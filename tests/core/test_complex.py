@@ -80,6 +80,7 @@ def assert_as_in_real_numbers(*arguments, **options):
 @pytest.mark.parametrize("report", ["observe", "term"])
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.long
 def test_every_route_takes_the_steps_of_the_real_model(name, route, report):
     assert_as_in_real_numbers(OPTIMIZERS[name], route, report)
 

@@ -118,6 +118,7 @@ def linear_run(device, rows, size, sets=False, dependent=False, base=CGMAdam, **
     ],
     ids=["one row", "smoothed", "sgd", "measured metric", "dependent", "sets"],
 )
+@pytest.mark.long
 def test_a_step_makes_few_reads_and_matches_the_hosts(size, float64, rows, options, most_reads):
     with StandIn(float64) as device:
         params, optimizer, step = linear_run(DEVICE, rows, size, **options)

@@ -47,6 +47,7 @@ def test_a_row_that_is_observed_now_and_then(noise, every):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_kinked_and_curved_rows_take_the_very_steps_of_exact_ones(kind):
     def ending(**settings):
         problem = KINDS[kind](np.random.default_rng(3))
@@ -92,6 +93,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("batch", [8, 48])
+@pytest.mark.long
 def test_a_shuffled_batchs_examples_are_never_averaged(layout, batch):
     optimizer, *_ = train(lambda x: LAYOUTS[layout](torch.randn(batch, 3) @ x), 3, 120, upper=0.5)
     assert not is_sampled(optimizer)
@@ -117,6 +119,7 @@ def test_a_constraint_that_was_found_sampled_may_still_change_its_shape(entry):
 @every_route
 @pytest.mark.parametrize("saved_after", [1, 2, 3, 5, 30])
 @pytest.mark.host_only
+@pytest.mark.long
 def test_a_run_resumes_bit_for_bit_before_and_after_it_knows(saved_after, jacobian):
     run, resumed = (Nearest(jacobian=jacobian) for _ in range(2))
     unpickled = pickle.loads(pickle.dumps(run.train(saved_after, decay=False)))

@@ -12,6 +12,7 @@ from torch_cgm import Constrained, NonFiniteError
 @pytest.mark.parametrize("unscales", [False, True])
 @pytest.mark.parametrize(("factor", "parts"), [(8.0, 1), (0.5, 2), (3.0, 2)])
 @pytest.mark.parametrize("smoothing", [0, "auto"])
+@pytest.mark.long
 def test_a_scaler_does_not_change_a_run_whatever_the_losss_factor(
     smoothing, factor, parts, unscales
 ):

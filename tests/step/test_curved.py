@@ -19,7 +19,7 @@ from torch_cgm import CGM, Box, CGMAdam, Simplex
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.long
 def test_the_family_ends_on_its_bound_at_the_optimum(kind, optimizer):
-    ending = curved.run(kind, curved.REPORTED_SEEDS[0], curved.OPTIMIZERS[optimizer], steps=500)
+    ending = curved.run(kind, 3, curved.OPTIMIZERS[optimizer], steps=500)
     assert ending.is_right and not ending.warned, ending
 
 

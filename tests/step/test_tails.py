@@ -11,6 +11,7 @@ from torch_cgm import CGM, CGMAdam, CGMWarning, Constrained
 
 @pytest.mark.parametrize("confidence", [None, 0.9, 0.999])
 @pytest.mark.parametrize("side", [1, -1], ids=["a rare cost", "a high recall"])
+@pytest.mark.long
 def test_no_aim_lies_beyond_a_rate_of_zero_or_one(side, confidence):
     torch.manual_seed(0)
     optimizer, rates = CGMAdam([x := parameter([-2.0])], lr=0.05), []

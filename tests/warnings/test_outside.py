@@ -21,6 +21,7 @@ DECAYS = {
 @pytest.mark.parametrize("steps", [150, 430])
 @pytest.mark.parametrize("decay", DECAYS)
 @pytest.mark.parametrize("start", [1.1, 3.0], ids=["near", "out of reach"])
+@pytest.mark.long
 def test_a_decay_that_ends_before_the_bound_is_reached(start, decay, steps):
     optimizer = CGMAdam([x := parameter([start / 1.05])], lr=1e-3)
     optimizer.add_constraint(lambda: x * 1, upper=1.0)
@@ -36,6 +37,7 @@ def test_a_decay_that_ends_before_the_bound_is_reached(start, decay, steps):
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("noise", [0.0, 0.005])
 @pytest.mark.parametrize(("offset", "sign"), [(0.0, 1), (1.0, -1), (-0.01, 1)], ids=str)
+@pytest.mark.long
 def test_a_miss_rate_a_recall_and_a_difference_are_judged_alike(offset, sign, noise, style):
     """The misses cannot fall below 0.03, and must be at most 0.01."""
     rng, optimizer = np.random.default_rng(0), CGMAdam([x := parameter([0.5])], lr=0.02)
