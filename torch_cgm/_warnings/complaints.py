@@ -19,7 +19,7 @@ _WINDOW, _WINDOW_SPANS, _FEWEST = 200, 10, 8
 _DECAYED, _SPENT = 0.25, 0.01
 _STEADY = 30.0
 _FALLING = 0.1
-_JUMP = 0.2
+_JUMP = 0.15
 # A bound within these shares of the parameters' length is all but met, and not by rounding error.
 _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
