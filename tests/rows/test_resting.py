@@ -57,6 +57,22 @@ def test_equalities_that_sit_steps_out_end_as_near_the_optimum_as_with_observe(j
     assert ours.error < min(1.25 * theirs.error, 0.3)
 
 
+def test_a_row_that_is_noisier_than_its_band_is_wide_is_solved_for_more_often():
+    def share_solved(band):
+        torch.manual_seed(0)
+        optimizer, passes = CGM([x := torch.zeros(1, requires_grad=True)], lr=0.002), []
+        limit = optimizer.add_constraint(lower=-band, upper=band, smoothing="auto")
+        x.data.fill_(band)
+        for noise in torch.randn(300):
+            optimizer.zero_grad()
+            (limit.term(x + noise) - x.sum()).backward()
+            optimizer.step()
+            passes.append(optimizer.metrics()["backward_passes"])
+        return np.mean(passes[100:])
+
+    assert share_solved(0.2) > 0.8 and share_solved(3.0) < 0.3
+
+
 def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
     class Contested(Nearest):
         def backward(self):
@@ -68,7 +84,7 @@ def test_a_row_that_another_player_moves_is_solved_for_at_nearly_every_step():
 
 def test_constraints_that_are_added_at_different_times_meet_in_one_qp():
     run, passes = Nearest(count=1, smoothing="auto").train(41), []
-    other = run.optimizer.add_constraint(lower=-1e-3, upper=1e-3, smoothing="auto")
+    other = run.optimizer.add_constraint(equals=0.0, smoothing="auto")
     for _ in range(80):
         run.optimizer.zero_grad()
         (run.loss() + other.term(run.jitter(run.x[0]))).backward()

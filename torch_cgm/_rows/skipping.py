@@ -76,10 +76,11 @@ def _length(rows: Rows, outcome: Outcome | None) -> int:
     if rows.steps < span:
         return 0
     # A filter that sees more than noise shortens its memory, and so the period. Among many rows
-    # one always does so a little, by chance.
-    lost = estimate.lost_memory(rows.smoothing) * rows.active
+    # one always does so a little, by chance. A lengthened memory shortens the period too: it leans
+    # on J·Δ for longer, and J is measured only at a QP.
+    strain = (span * estimate.lost_memory(rows.smoothing) + estimate.patience) * rows.active
     period = min(round(span), constants.SOLVE_EVERY) / (
-        1 + span * float(lost.max()) if len(lost) else 1
+        1 + float(strain.max()) if rows.count else 1
     )
     if not outcome:
         return max(int(period) - 1, 0)
