@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.peers.search import train
 from benchmarks.suite import cli
 from benchmarks.suite.report import misses
 from benchmarks.tasks import TASKS, Ending, Task
@@ -24,6 +25,13 @@ def test_a_gan_keeps_its_modes_and_its_row_without_a_warning(name):
     # This is one seed beside the peer's mean of five, whose own scores scatter by up to a fifth.
     assert ending.modes >= 7 and ending.objective < 0.8 * peer.objective
     assert ending.mean_violation < 2 * peer.mean_violation
+
+
+@pytest.mark.parametrize("seed", [4, 8])
+@pytest.mark.long
+def test_terms_hold_small_groups_near_their_band_without_a_warning(seed):
+    """Some groups have four people in a batch. Skipping as many QPs as usual ends 0.022 out."""
+    assert train(TASKS["fairness"].search, "cgm:term=1", seed)["violations"][-1] < 0.015
 
 
 @pytest.mark.long

@@ -60,6 +60,19 @@ def test_a_small_row_is_judged_beside_a_large_one(jacobian):
             descend(optimizer, x.sum)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_of_uneven_size_are_not_taken_for_a_shuffled_batch(seed):
+    rng, optimizer = np.random.default_rng(seed), CGM([x := parameter([0.0])], lr=0.01)
+    limit = optimizer.add_constraint(lower=-0.03, upper=0.03, smoothing="auto")
+    gaps, noise = 0.028 * (torch.arange(7) % 2), np.array([0.02] * 5 + [0.2] * 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", CGMWarning)
+        for _ in range(420):
+            limit.observe(x + gaps + torch.as_tensor(rng.normal(0, noise)))
+            descend(optimizer, lambda: x.square().sum())
+    assert abs(x) < 0.02
+
+
 def test_a_shuffled_batch_that_is_told_to_average_is_reported():
     torch.manual_seed(0)
     optimizer = CGM([x := torch.ones(3, requires_grad=True)], lr=1e-3)

@@ -76,7 +76,8 @@ class Evidence(NamedTuple):
         if axis is None:
             return Evidence(misses, 0, _DISTINCT)
         # Shuffled neighbours are as often in one order as in the other. Unlike a comparison with
-        # the mean, that holds too where several kinds of per-example rows are joined.
+        # the mean, that holds too where several kinds of per-example rows are joined. In a
+        # band, slack also tells a small group from a large one by its noise, which values do not.
         gaps = np.nan_to_num(np.diff(np.where(np.isfinite(slack), slack, np.nan), axis=axis))
         usual = 0 * gaps if self.gaps is None else self.gaps
         votes = np.sign(gaps) * np.sign(usual)

@@ -178,12 +178,14 @@ def _unmet(violation: Array, chosen: Array, rows: Rows) -> str | None:
 
 def _shuffled(change: Array, rows: Rows) -> str | None:
     """Many samples are outside, yet nothing pushes, and the rows' means differ only by chance."""
-    if not rows.smoothing or len(rows.report.excess) <= FEW_ROWS or not rows.samples:
+    # With no smoothing given, rows are averaged only once they have proved to keep their identity.
+    if not rows.settings.smoothing or len(rows.report.excess) <= FEW_ROWS or not rows.samples:
         return None
     outside = excess(rows.samples.mean, rows.lower, rows.upper)
     chosen = without_nan(outside) != 0, rows.multipliers.held != 0, without_nan(rows.estimate.value)
     is_outside, is_held, value = (moved(each, None) for each in chosen)
-    noise = float(rows.estimate.noise.mean())
+    # Shuffled rows are equally noisy. Among groups, one small one must not speak for the rest.
+    noise = float(np.median(moved(rows.estimate.noise, None)))
     if is_tied(moved(without_nan(change), None), 0, 0.01):
         return None
     if is_outside.mean() < 0.05 + is_held.mean() or value.var() > 0.1 * noise:
