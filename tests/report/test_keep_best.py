@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_cgm import CGM, CGMError, CGMWarning, CheckpointError, KeepBest
+from torch_cgm import CGM, CGMError, CGMWarning, CheckpointError, KeepBest, rates
 
 
 class Candidates:
@@ -43,6 +43,17 @@ def test_with_none_met_it_keeps_the_least_violation_and_says_so():
     with pytest.warns(CGMWarning, match="least violation, 1"):
         assert not run.best.restore()
     assert run.held() == (2, 2)
+
+
+def test_weights_that_read_inside_on_too_little_data_are_called_unclear():
+    model = nn.Linear(1, 1)
+    optimizer, best = CGM(model.parameters()), KeepBest(model)
+    limit = optimizer.add_constraint(upper=0.1)
+    with optimizer.evaluating() as report:
+        limit.observe(rates.selection(-torch.ones(5)))
+    best.update(report, 0.0)
+    with pytest.warns(CGMWarning, match="only unclear"):
+        assert not best.restore()
 
 
 def test_it_is_saved_with_a_run():

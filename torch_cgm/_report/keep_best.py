@@ -53,12 +53,10 @@ class KeepBest:
         fsdp.drop_copies({id(param) for module in self._modules for param in module.parameters()})
         torch.clear_autocast_cache()
         if not self.met:
-            warnings.warn(
-                "No report met the constraints, so these are the weights of the least violation, "
-                f"{self.violation:.3g}.",
-                CGMWarning,
-                stacklevel=2,
-            )
+            kept = f"these are the weights of the least violation, {self.violation:.3g}"
+            if not self.violation:
+                kept = "these weights are only unclear: they read inside, but it takes more data"
+            warnings.warn(f"No report met the constraints, so {kept}.", CGMWarning, stacklevel=2)
         return self.met
 
     def state_dict(self) -> dict[str, Any]:
