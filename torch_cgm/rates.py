@@ -3,7 +3,7 @@
     parity = optimizer.add_constraint(lower=-0.05, upper=0.05)
     loss = loss + parity.term(rates.selection(logits, groups=members, gap=True))
 
-Each is the true rate of the decisions `logits > 0`, and the probabilities lend it a gradient.
+Each is the true rate of the decisions `logits > 0`, and a smooth step lends it a gradient.
 `groups`, a boolean matrix of examples by groups, gives a row for each group, and an empty group is
 masked. `gap=True` takes everyone's rate off.
 """
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softsign
 
 from ._errors import ArgumentError, ArgumentTypeError
 from ._parameters import working_dtype
@@ -119,9 +120,11 @@ def _rate(
 
 
 def _decided(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """The decisions and the probabilities. A NaN stays one in both, so that it is not missed."""
+    """The decisions and a smooth step. A NaN stays one in both, so that it is not missed."""
     flat = _per_example("logits", logits)
-    scores = flat.to(working_dtype(flat.dtype)).sigmoid()
+    # A rate moves with the examples at the threshold. A sigmoid is too wide: its mean can stand
+    # still while a small group's recall swings. A steeper one would soon have no gradient.
+    scores = 0.5 + 0.5 * softsign(flat.to(working_dtype(flat.dtype)).clamp(-1e30, 1e30))
     return (flat > 0) + 0 * scores.detach(), scores
 
 

@@ -7,6 +7,8 @@ from fairlearn.metrics import MetricFrame, false_positive_rate, selection_rate
 from sklearn.metrics import precision_score, recall_score, zero_one_loss
 from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
 
+from examples.adult import load_adult
+from examples.fairness import STEPS, batches_of, network
 from support import assert_close
 from torch_cgm import CGM, CGMAdam, NonFiniteError, rates
 
@@ -45,6 +47,39 @@ def test_the_surrogate_becomes_the_rate_as_the_logits_sharpen(ours, theirs):
     soft, sharp = (ours(s * logits, labels, groups=one_hot(numbers), gap=True) for s in (1, 1e5))
     assert_close(sharp.surrogate, soft.value.numpy(), 1e-4)
     assert torch.autograd.grad(soft.surrogate[0], logits)[0].abs().max() > 1e-5
+
+
+def test_confident_logits_keep_a_gradient_and_infinite_ones_a_value():
+    logits = torch.tensor([40.0, -200.0, -torch.inf, torch.inf], requires_grad=True)
+    rate = rates.selection(logits)
+    (slopes,) = torch.autograd.grad(rate.surrogate, logits)
+    assert rate.value == 0.5 and (slopes[:2] > 0).all() and (slopes[2:] == 0).all()
+
+
+@pytest.mark.parametrize("seed", [2, 7])
+@pytest.mark.host_only
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*too noisy for its band")
+def test_a_tight_band_on_a_small_groups_recall_comes_to_rest(seed):
+    """With a sigmoid for the surrogate, the gap swings ever wider and ends at 0.16 to 0.21."""
+    torch.manual_seed(seed)
+    training, _ = load_adult(2, 1)
+    model = network(training.features.shape[1])
+    optimizer = CGMAdam(model.parameters(), 3e-3)
+    limits = [optimizer.add_constraint(lower=-0.003, upper=0.003) for _ in range(2)]
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, STEPS)
+
+    def gaps(logits, people):
+        given = {"labels": people.labels, "groups": people.groups[:, :2], "gap": True}
+        return rates.recall(logits, **given), rates.false_positive(logits, **given)
+
+    for _, batch in zip(range(STEPS), batches_of(training)):
+        optimizer.zero_grad()
+        loss = binary_cross_entropy_with_logits(logits := model(batch.features), batch.labels)
+        sum((limit.term(gap) for limit, gap in zip(limits, gaps(logits, batch))), loss).backward()
+        optimizer.step()
+        schedule.step()
+    assert max(gap.value.abs().max() for gap in gaps(model(training.features), training)) < 0.02
 
 
 def test_the_error_of_many_classes_and_a_mean():
