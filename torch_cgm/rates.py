@@ -122,9 +122,10 @@ def _rate(
 def _decided(logits: Tensor) -> tuple[Tensor, Tensor]:
     """The decisions and a smooth step. A NaN stays one in both, so that it is not missed."""
     flat = _per_example("logits", logits)
+    finite = flat.to(working_dtype(flat.dtype)).clamp(-1e30, 1e30)  # softsign(inf) is NaN.
     # A rate moves with the examples at the threshold. A sigmoid is too wide: its mean can stand
     # still while a small group's recall swings. A steeper one would soon have no gradient.
-    scores = 0.5 + 0.5 * softsign(flat.to(working_dtype(flat.dtype)).clamp(-1e30, 1e30))
+    scores = 0.5 + 0.5 * softsign(finite)
     return (flat > 0) + 0 * scores.detach(), scores
 
 
