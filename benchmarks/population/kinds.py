@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Normal
+from torch.distributions import Categorical, Normal
 from torch.nn.functional import binary_cross_entropy_with_logits as log_loss
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
@@ -276,6 +276,64 @@ def attacker() -> Training:
     return at_most(model, measure, log_uniform(0.05, 1.0), -0.2, rival=rival)
 
 
+def coverage() -> Training:
+    """The narrowest intervals that miss only a small share of targets of uneven spread."""
+    model, misses = network(3, 2), log_uniform(0.02, 0.3)
+
+    def measure(size: int) -> Batch:
+        inputs = torch.randn(size, 3)
+        targets = inputs[:, 0] + (0.1 + inputs[:, 1].sigmoid() / 2) * torch.randn(size)
+        centres, widths = model(inputs).unbind(1)
+        widths = nn.functional.softplus(widths)
+        beyond = (targets - centres).abs() - widths
+        return Batch(widths.mean(), (beyond > 0).float().mean(), (5 * beyond).sigmoid().mean())
+
+    return at_most(model, measure, misses, 2.5)
+
+
+def forgetting() -> Training:
+    """A new task, under a cap on the error of each of several old ones, whose inputs it shares."""
+    count, cap = random.choice([3, 6, 12]), log_uniform(0.02, 0.3)
+    model, centres = network(5, 1), 1.5 * torch.randn(count, 5)
+    start = copy.deepcopy(model).requires_grad_(False)
+
+    def measure(size: int) -> Batch:
+        inputs, old = torch.randn(size, 5), centres + torch.randn(size // 4, count, 5) / 2
+        loss = (model(inputs).squeeze(1) - inputs[:, 0] - inputs[:, 1].cos()).square().mean()
+        return Batch(loss, (model(old) - start(old)).square().mean((0, 2)))
+
+    return at_most(model, measure, cap, measure(50_000).loss.item())
+
+
+def exploration() -> Training:
+    """A bandit's policy gradient, above a floor on the policy's entropy."""
+    model, payoffs, floor = network(4, 8), torch.randn(4, 8) / 2, log_uniform(0.3, 1.8)
+
+    def measure(size: int) -> Batch:
+        states = torch.randn(size, 4)
+        policy = Categorical(logits=model(states))
+        actions = policy.sample()
+        rewards, scores = (states @ payoffs)[range(size), actions], policy.log_prob(actions)
+        gain = rewards.mean() + ((rewards - rewards.mean()) * (scores - scores.detach())).mean()
+        return Batch(-gain, policy.entropy().mean())
+
+    return Training(model, measure, floor, INF, floor / 3, 0.0)
+
+
+def abstention() -> Training:
+    """The least error on the answered cases, with the share of those held in a band."""
+    model, share, band = network(6, 2), random.uniform(0.4, 0.9), log_uniform(0.01, 0.05)
+
+    def measure(size: int) -> Batch:
+        inputs = torch.randn(size, 6)
+        targets = inputs[:, 0] + inputs[:, 1].relu() * torch.randn(size)
+        outputs, gates = model(inputs).unbind(1)
+        gates = gates.sigmoid()
+        return Batch((gates * (outputs - targets).square()).mean() / share, gates.mean())
+
+    return Training(model, measure, share - band, share + band, 2 * band, 1.5)
+
+
 DESIGN = [
     detector,
     parity,
@@ -287,7 +345,10 @@ DESIGN = [
     autoencoder,
     critic,
     covariance,
+    recall,
+    class_losses,
+    routing,
 ]
-SET_ASIDE = [recall, class_losses, routing, monotone, attacker]
+SET_ASIDE = [monotone, attacker, coverage, forgetting, exploration, abstention]
 """The step was designed without running these."""
 KINDS = {kind.__name__: kind for kind in DESIGN + SET_ASIDE}
