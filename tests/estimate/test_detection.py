@@ -99,6 +99,34 @@ def test_a_shuffled_batchs_examples_are_never_averaged(layout, batch):
     assert not is_sampled(optimizer)
 
 
+ORDERS = {
+    "flat": torch.flatten,
+    "batch last": torch.t,
+    "output by output": lambda errors: errors.T.flatten(),
+    "flat and joined": lambda errors: torch.cat([errors.flatten(), errors[:7, 0]]),
+}
+
+
+@pytest.mark.parametrize(("batch", "outputs"), [(32, 3), (8, 10), (16, 12)])
+@pytest.mark.parametrize("layout", ORDERS.values(), ids=ORDERS)
+def test_examples_with_several_outputs_hold_wherever_the_batch_lies(layout, batch, outputs):
+    def errors(x, size):
+        order = torch.arange(outputs)
+        return (torch.randn(size, outputs, 3) * x.view(-1, 3)).sum(2) * (1 + order) - order % 3 / 3
+
+    optimizer, _, x = train(lambda x: layout(errors(x, batch)), 3 * outputs, 60, upper=0.5)
+    # Were only the means held, 35% or more would be outside.
+    assert not is_sampled(optimizer) and (errors(x, 2000) > 0.5).float().mean() < 0.2
+
+
+@pytest.mark.parametrize("entry", ["term", "observe", "closure"])
+@pytest.mark.parametrize("count", [5, 24])
+def test_groups_at_one_bound_are_told_apart_by_their_gradients(count, entry):
+    optimizer, _, x = train(lambda x: x + 0.3 * torch.randn(count), count, 120, entry, upper=0.0)
+    # Holding each sample would keep x about 0.3 inside.
+    assert is_sampled(optimizer) and abs(x.mean()) < 0.08
+
+
 @pytest.mark.parametrize("count", [8, 40])
 @pytest.mark.parametrize("kind", ["distinct", "gaps"])
 def test_many_groups_are_averaged_if_they_differ_or_add_up_to_a_constant(kind, count):

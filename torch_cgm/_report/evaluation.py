@@ -16,7 +16,7 @@ from .._constraints.differentiated import RowConstraint
 from .._constraints.indexed import checked_index
 from .._constraints.registry import Registry
 from .._errors import ArgumentError, CGMError, ConstraintError
-from .._rows.detection import FEW_ROWS
+from .._rows.identity import FEW_ROWS
 from .._rows.samples import Given, Observation
 from .._sets.constraint import SetConstraint
 from .._settings import check_number

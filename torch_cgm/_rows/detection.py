@@ -1,26 +1,27 @@
 """How a constraint that was given no `smoothing` finds out that it is sampled.
 
 Over a move Δ, an exact value changes by between J_old·Δ and J_new·Δ, also across a kink. A sampled
-one soon changes by something else. That alone does not allow averaging: many noisy rows may be a
-shuffled batch's examples, each of which must hold. So they must also prove to keep their identity.
+one soon changes by something else. Many such rows must also prove their `Identity`.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch.nn.functional import pad
 
 from .. import _constants as constants
 from .._arrays import Array, moved, namespace, packed, some, without_nan
 from .._parameters import Parameters
 from .._torch.devices import Later
 from .._vectors import flattened
+from .dense import DenseRows
 from .gradients import Gradients
+from .identity import FEW_ROWS, Identity
 from .records import Outcome
 from .rows import Rows
 
@@ -32,10 +33,8 @@ _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 _MISS_MEMORY, _NOISY = 0.9, 3.0
 # Far from its bound a row's moves can hide its noise, so the tests thin out and never stop.
 _EAGER_TESTS, _TEST_PERIOD = 50, 13
-# So few rows are taken for statistics, and not for a batch.
-FEW_ROWS = 4
-# Shuffled rows reach this score about once in a million steps.
-_DISTINCT = 20.0
+# So many entries of a gradient tell it from another row's.
+_SKETCH = 256
 
 
 class Baseline(NamedTuple):
@@ -54,14 +53,11 @@ class Evidence(NamedTuple):
     """A fading count of changes that neither gradient explains."""
     passes: int = 0
     """Tests since the last miss."""
-    identity: float = 0.0
-    """A cumulative sum of the signs that each row is the same thing in every sample."""
-    gaps: ndarray | None = None
-    """The running mean of the differences between neighbouring rows' slack."""
+    of_identity: Identity = Identity()
 
     @property
     def is_sampled(self) -> bool:
-        return self.misses > _NOISY and self.identity >= _DISTINCT
+        return self.misses > _NOISY and self.of_identity.is_proved
 
     def is_due(self, steps: int) -> bool:
         return self.passes < _EAGER_TESTS or steps % _TEST_PERIOD == 0
@@ -69,22 +65,8 @@ class Evidence(NamedTuple):
     def passed(self) -> Evidence:
         return self._replace(misses=_MISS_MEMORY * self.misses, passes=self.passes + 1)
 
-    def missed(self, slack: ndarray, change: ndarray) -> Evidence:
-        """Both arrays are shaped like the rows, and NaN where a row was not measured."""
-        misses = _MISS_MEMORY * self.misses + 1
-        axis = next((axis for axis, size in enumerate(slack.shape) if size > FEW_ROWS), None)
-        if axis is None:
-            return Evidence(misses, 0, _DISTINCT)
-        # Shuffled neighbours are as often in one order as in the other. Unlike a comparison with
-        # the mean, that holds too where several kinds of per-example rows are joined. In a
-        # band, slack also tells a small group from a large one by its noise, which values do not.
-        gaps = np.nan_to_num(np.diff(np.where(np.isfinite(slack), slack, np.nan), axis=axis))
-        usual = 0 * gaps if self.gaps is None else self.gaps
-        votes = np.sign(gaps) * np.sign(usual)
-        root = math.sqrt(max(np.count_nonzero(votes), 1))
-        tied = is_tied(np.nan_to_num(change), axis, 0.1)
-        score = float(votes.sum() / root + 3 * tied - (0.75 + 0.1 * root))
-        return Evidence(misses, 0, max(self.identity + score, 0.0), usual + 0.1 * (gaps - usual))
+    def missed(self, identity: Identity) -> Evidence:
+        return Evidence(_MISS_MEMORY * self.misses + 1, 0, identity)
 
 
 class Detector(NamedTuple):
@@ -112,6 +94,7 @@ class Detector(NamedTuple):
         products = gradients.times(flattened(params, gradients.support).sub_(start[0]))
         lengths = torch.cat([torch.linalg.vector_norm(m, dim=1) for m in (gradients.matrix, start)])
         of_gradients = Later(params.ranks.sum_shards(torch.cat([products, lengths.square()])))
+        sketch = _sketch(rows, gradients, params)
 
         def verdict() -> Evidence:
             found, (actual, by_old, size) = moved(of_gradients.get(), None), of_rows.numbers()
@@ -120,8 +103,14 @@ class Detector(NamedTuple):
             leeway = _LEEWAY * max(-low, high) + _ROUNDING * size
             if low - leeway <= actual <= high + leeway:
                 return evidence.passed() if size else evidence
-            own = (np.where(moved(seen, None), moved(a, None), np.nan) for a in (slack, change))
-            return evidence.missed(*(each.reshape(rows.shape) for each in own))
+            is_seen = moved(seen, None)
+            own = [np.where(is_seen, moved(a, None), np.nan) for a in (slack, change)]
+            chosen, entries = gradients.rows[:0], np.zeros((0, _SKETCH))
+            if sketch:
+                is_new = is_seen[gradients.rows]
+                chosen, entries = gradients.rows[is_new], moved(sketch.get(), None)[is_new]
+            rooms, changes = (each.reshape(rows.shape) for each in own)
+            return evidence.missed(evidence.of_identity.tested(rooms, changes, chosen, entries))
 
         return Detector(evidence, None, verdict)
 
@@ -155,18 +144,18 @@ class Detector(NamedTuple):
 
     @classmethod
     def load(cls, saved: dict[str, Any], rows: Rows, params: Parameters) -> Detector:
-        evidence, own = moved(Evidence(**saved.get("evidence", {})), None), saved.get("baseline")
+        found, own = saved.get("evidence", {}), saved.get("baseline")
+        identity = moved(Identity(**found.get("of_identity", {})), None)
+        evidence = Evidence(found.get("misses", 0.0), found.get("passes", 0), identity)
         if not (own and rows.settings.smoothing is None and not rows.smoothing):
             return cls(evidence)
         baseline = moved(Baseline(**own), rows.place)
         return cls(evidence, baseline._replace(position=Gradients.load(own["position"], params)))
 
 
-def is_tied(change: ndarray, axis: int, tolerance: float) -> bool:
-    """Shares, and gaps from a mean, may all be alike, but they add up to a constant.
-
-    Examples do so only where each stands twice, once for each side of a band.
-    """
-    ordered, slight = np.sort(change, axis), tolerance * np.linalg.norm(change)
-    is_mirrored = np.linalg.norm(ordered + np.flip(ordered, axis)) < slight / 10
-    return bool(np.linalg.norm(change.sum(axis)) < slight and not is_mirrored)
+def _sketch(rows: Rows, gradients: Gradients, params: Parameters) -> Later | None:
+    """Where many rows each have a gradient from this very sample."""
+    if rows.count <= FEW_ROWS or not isinstance(rows, DenseRows) or rows.is_stored:
+        return None
+    entries = gradients.matrix[:, :: gradients.matrix.shape[1] // _SKETCH + 1]
+    return Later(params.ranks.sum_shards(pad(entries, (0, _SKETCH - entries.shape[1]))))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, excess, moved, namespace, some, without_nan
-from .._rows.detection import FEW_ROWS, is_tied
+from .._rows.identity import FEW_ROWS, is_tied
 from .._rows.rows import Rows
 from .lateness import Lateness
 from .watchdog import Watchdog
