@@ -65,12 +65,12 @@ def test_groups_of_uneven_size_are_not_taken_for_a_shuffled_batch(seed):
     rng, optimizer = np.random.default_rng(seed), CGM([x := parameter([0.0])], lr=0.01)
     limit = optimizer.add_constraint(lower=-0.03, upper=0.03, smoothing="auto")
     gaps, noise = 0.028 * (torch.arange(7) % 2), np.array([0.02] * 5 + [0.2] * 2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", CGMWarning)
+    # The small groups' noise is seven half-widths.
+    with pytest.warns(CGMWarning, match="too noisy for its band") as caught:
         for _ in range(420):
             limit.observe(x + gaps + torch.as_tensor(rng.normal(0, noise)))
             descend(optimizer, lambda: x.square().sum())
-    assert abs(x) < 0.02
+    assert abs(x) < 0.02 and len(caught) == 1
 
 
 def test_a_shuffled_batch_that_is_told_to_average_is_reported():

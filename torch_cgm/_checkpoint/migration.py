@@ -66,7 +66,8 @@ def _constraint_from_3(saved: dict[str, Any]) -> dict[str, Any]:
         return saved
     estimate, watch = old["estimate"], old["watch"]
     zeros, is_free = 0 * estimate["mass"], old["choice"]["route"] == FREE
-    estimate = estimate | {"patience": zeros} | _range_of(estimate["value"], estimate["noise"])
+    estimate = estimate | dict.fromkeys(("patience", "bias", "youth"), zeros)
+    estimate |= _range_of(estimate["value"], estimate["noise"])
     if confidence := old.get("confidence"):
         unbounded = zeros - torch.inf, zeros + torch.inf
         given = confidence, old["smoothing"], old.get("kappa", KAPPA), unbounded

@@ -186,8 +186,8 @@ class Rows(ABC):
     def load(self, saved: dict[str, Any], params: Parameters) -> None:
         """What is not there stays as it starts."""
         vars(self).update({name: saved[name] for name in _NUMBERS if name in saved})
-        for name, kind in _RECORDS.items():
-            setattr(self, name, moved(kind(**saved[name]), self.place))
+        for name in _RECORDS:
+            setattr(self, name, moved(getattr(self, name)._replace(**saved[name]), self.place))
         self.scale = moved(saved.get("scale", self.scale), self.place)
         self.trust = moved(self.trust._replace(**saved.get("trust", {})), None)
         self.gradients = Gradients.load(saved["gradients"], params)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, excess, moved, namespace, some, without_nan
+from .._arrays import Array, count, excess, moved, namespace, some, without_nan
 from .._rows.identity import FEW_ROWS, is_tied
 from .._rows.rows import Rows
 from .lateness import Lateness
@@ -24,8 +25,8 @@ _JUMP = 0.15
 _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
 _FLAT = 1.0
-# With noise of so many half-widths, even the longest memory errs by more than a band is wide.
-_TOO_NOISY = 30.0
+# The share of a band's half-width by which noise may leave a row outside without a warning.
+_TOO_NOISY = 0.5
 
 
 class Watch(NamedTuple):
@@ -41,8 +42,8 @@ class Watch(NamedTuple):
     @classmethod
     def new(cls, rows: Rows) -> Watch:
         """Rows by index come and go, so they are watched as one, on the host."""
-        count, place = (1, None) if rows.settings.rows else (rows.count, rows.place)
-        return cls(Watchdog.new(count, place), Lateness.new(0 if place else count))
+        size, place = (1, None) if rows.settings.rows else (rows.count, rows.place)
+        return cls(Watchdog.new(size, place), Lateness.new(0 if place else size))
 
     @classmethod
     def load(cls, saved: dict[str, Any], rows: Rows) -> Watch:
@@ -83,14 +84,14 @@ class Watch(NamedTuple):
             found |= _about("late", _late(lateness))
         if is_whole and steps >= _WINDOW and steps % _WINDOW <= rows.skipped:
             found |= _about("unmeasured", _unmeasured(rows))
-        count, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
+        taken, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
         length = steps + 1 - self.start
         is_over = length >= max(_WINDOW, _WINDOW_SPANS / (1 - rows.smoothing) - 0.5)
         # No step says that it is the last, so a window also ends whenever lr has halved. Rows by
         # index take longer than that to be visited.
         is_over |= can_end and is_whole and rows.pace <= pace / 2
-        if not is_over or count < _FEWEST:
-            return Watch(watchdog, lateness, self.start, pace, count, self.windows), found
+        if not is_over or taken < _FEWEST:
+            return Watch(watchdog, lateness, self.start, pace, taken, self.windows), found
         fallen = 1 - rows.pace / pace if can_end and pace else 0.0
         is_falling, is_ending = fallen > _FALLING, can_end and rows.pace < _DECAYED
         following, stalled = watchdog.closed(lower, upper, self.windows, fallen, is_ending)
@@ -102,10 +103,12 @@ class Watch(NamedTuple):
             stalled &= lower < upper
         if steps >= _WINDOW / 2 and not (is_falling and rows.pace > _DECAYED):
             found |= _about("unmet", _unmet(following.earlier, stalled, rows))
+        if steps >= _WINDOW / 2 and is_whole:
+            found |= _about("noise", _too_noisy(rows))
         if length >= _WINDOW and is_whole:
             found |= _about("unmet", _degenerate(watchdog, rows))
             change = watchdog.last - self.watchdog.last
-            found |= _about("noise", _shuffled(change, rows) or _too_noisy(rows))
+            found |= _about("noise", _shuffled(change, rows))
         return Watch(following, lateness, steps + 1, rows.pace, 0, self.windows + 1), found
 
 
@@ -198,13 +201,17 @@ def _shuffled(change: Array, rows: Rows) -> str | None:
 
 
 def _too_noisy(rows: Rows) -> str | None:
-    noise, room = rows.estimate.noise**0.5, (rows.upper - rows.lower) / 2
-    if not some(chosen := (room > 0) & (noise > _TOO_NOISY * room)):
+    """Rows are held where their estimates meet the band, so the worst estimate's error remains."""
+    estimate, room = rows.estimate, (rows.upper - rows.lower) / 2
+    if not some(held := (room > 0) & (rows.multipliers.held != 0)):
+        return None
+    variance = estimate.noise * estimate.least_gain(rows.smoothing) / 2
+    error = (variance[held] * 2 * math.log(2 * count(held))) ** 0.5
+    if not some(chosen := error > _TOO_NOISY * room[held]):
         return None
     return (
-        f"is too noisy for its band: a step's measurement errs by {float(noise[chosen].max()):.2g}"
-        f", over {_TOO_NOISY:.0f} times the half-width, so the run may end outside. Measure it on "
-        "larger batches, or widen the band"
+        "is too noisy for its band: even averaged over steps, it may end about "
+        f"{float(error[chosen].max()):.2g} outside. Measure it on larger batches, or widen the band"
     )
 
 
