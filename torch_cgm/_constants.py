@@ -53,8 +53,13 @@ DRIFT_RATE = 0.05
 # A drift is learned as if the gain were at least this. Else one that a short memory took from noise
 # would outlast a long one, and bias it (fairness).
 LEAST_DRIFT_GAIN = 0.2
-# The innovations' mean raises the gain beyond so many standard errors. Else a long memory leaves a
-# rare event's rate at several times its bound, and reads it as met (the population's speeding).
+# A sampled row's drift shrinks with its mean gradient, once that is so many times shorter than its
+# running mean at this rate. Else a hinge that has turned flat is chased along a stale gradient,
+# ever faster, until the run diverges.
+MOST_FLATTENING = 2.0
+SLOPE_RATE = 0.02
+# The innovations' mean raises the gain beyond so many standard errors. Else, with confidence, a
+# rare event's rate can rise to many times its bound and read as met (the population's speeding).
 BIAS_ERRORS = 2.0
 # The memory of a sampled row's gradient. With none, violations are several times as large
 # (bottleneck).

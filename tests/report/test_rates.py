@@ -59,7 +59,7 @@ def test_confident_logits_keep_a_gradient_and_infinite_ones_a_value():
 @pytest.mark.parametrize("seed", [2, 7])
 @pytest.mark.host_only
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*too noisy for its band")
+@pytest.mark.filterwarnings("ignore:.*too noisy for its bounds")
 def test_a_tight_band_on_a_small_groups_recall_comes_to_rest(seed):
     """With a sigmoid for the surrogate, the gap swings ever wider and ends at 0.16 to 0.21."""
     torch.manual_seed(seed)

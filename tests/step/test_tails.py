@@ -122,3 +122,44 @@ def test_a_batch_that_masks_every_row_keeps_their_multipliers(jacobian):
     run.loss(mask=False).backward()
     run.optimizer.step()
     np.testing.assert_allclose(run.limit.multiplier, run.multipliers, rtol=0.3)
+
+
+def test_one_wild_measurement_at_the_start_is_soon_forgotten():
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(200))], lr=0.0)
+    limit = optimizer.add_constraint(lower=-0.2, upper=0.2, smoothing="auto")
+    for step, noise in enumerate(torch.randn(80, 200)):
+        limit.observe(x + noise + 5.0 * (step == 1))
+        descend(optimizer, x.sum)
+    # It is in two of the 80 changes, there and back.
+    assert limit._state.rows.estimate.noise.mean() == pytest.approx(1 + 2 * 25 / 80, rel=0.2)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9])
+@pytest.mark.filterwarnings("ignore:.*(too noisy|stayed violated)")
+def test_a_long_memory_gives_way_to_a_rise_that_no_gradient_foretells(confidence):
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(50))], lr=0.0)
+    limit = optimizer.add_constraint(lower=-0.2, upper=0.2, smoothing="auto", confidence=confidence)
+    for step, noise in enumerate(torch.randn(300, 50)):
+        limit.observe(x + noise + 0.05 * max(step - 199, 0))
+        descend(optimizer, x.sum)
+    # It lags by less than one sample's noise. A mean over 100 steps would lag by 3.2.
+    assert limit.value.mean() > 5 - 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:.*(too noisy|stayed violated)")
+@pytest.mark.long
+def test_a_hinge_that_has_turned_flat_is_not_chased(seed):
+    torch.manual_seed(seed)
+    model = torch.nn.Sequential(torch.nn.Linear(4, 24), torch.nn.ReLU(), torch.nn.Linear(24, 1))
+    optimizer, losses = CGM(model.parameters(), lr=0.015, momentum=0.9), []
+    limit = optimizer.add_constraint(upper=0.0015)
+    for inputs in torch.randn(600, 32, 4):
+        outputs, targets = model(inputs).squeeze(1), inputs[:, 0] + inputs[:, 1].abs()
+        limit.observe((outputs - 1).relu().mean())
+        losses.append(loss := (outputs - targets).square().mean())
+        descend(optimizer, lambda loss=loss: loss)
+    # A constant output of the mean loses 1.36.
+    assert torch.stack(losses[100:]).view(-1, 10).mean(1).max() < 1.36

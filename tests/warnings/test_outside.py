@@ -66,7 +66,7 @@ def test_groups_of_uneven_size_are_not_taken_for_a_shuffled_batch(seed):
     limit = optimizer.add_constraint(lower=-0.03, upper=0.03, smoothing="auto")
     gaps, noise = 0.028 * (torch.arange(7) % 2), np.array([0.02] * 5 + [0.2] * 2)
     # The small groups' noise is seven half-widths.
-    with pytest.warns(CGMWarning, match="too noisy for its band") as caught:
+    with pytest.warns(CGMWarning, match="too noisy for its bounds") as caught:
         for _ in range(420):
             limit.observe(x + gaps + torch.as_tensor(rng.normal(0, noise)))
             descend(optimizer, lambda: x.square().sum())
@@ -86,7 +86,32 @@ def test_a_shuffled_batch_that_is_told_to_average_is_reported():
 def test_a_band_far_narrower_than_its_noise_is_reported():
     rng, optimizer = np.random.default_rng(0), CGM([x := parameter([0.0])], lr=0.01)
     limit = optimizer.add_constraint(lower=-0.01, upper=0.01)
-    with pytest.warns(CGMWarning, match="too noisy for its band"):
+    with pytest.warns(CGMWarning, match="too noisy for its bounds"):
         for _ in range(200):
             limit.observe(x + rng.normal())
             descend(optimizer, x.sum)
+
+
+@pytest.mark.parametrize(
+    ("count", "noise", "is_told"), [(1, 3, False), (40, 1, False), (40, 5, True)]
+)
+def test_noise_is_reported_where_it_leaves_the_worst_of_many_rows_outside(count, noise, is_told):
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.ones(count))], lr=0.1)
+    limit = optimizer.add_constraint(lower=-1.0, upper=1.0, smoothing="auto")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CGMWarning)
+        for step in range(300):
+            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+            limit.observe(x + noise * torch.randn(count))
+            descend(optimizer, lambda: -x.sum())
+    assert any("too noisy" in str(each.message) for each in caught) == is_told == (x.max() > 1.5)
+
+
+def test_a_bound_far_smaller_than_its_rare_costs_noise_is_reported():
+    optimizer = CGM([x := parameter([0.0])], lr=0.01)
+    limit = optimizer.add_constraint(upper=0.005, smoothing="auto")
+    with pytest.warns(CGMWarning, match="too noisy for its bounds"):
+        for step in range(200):
+            limit.observe(torch.tensor([float(step % 150 == 20)]), x)
+            descend(optimizer, lambda: -x.sum())

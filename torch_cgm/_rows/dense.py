@@ -217,6 +217,9 @@ class DenseRows(Rows):
         # Conflicting rows share the shortfall. A cut repeats its rows, and would favour them.
         self.cut = None if some(outcome.shortfall) else cut
         self.estimate = self.estimate.stepped(change, drift)
+        if self.smoothing and rates.pace:
+            slope = np.sqrt((outcome.factor**2).sum(1) / rates.pace)
+            self.estimate = self.estimate.with_slope(self.spread(slope))
         self.multipliers = self.multipliers.following(solved, held, follow, 1 + self.skipped)
         trust = outcome.trust[:, : len(rows)]
         if len(rows) < self.count:

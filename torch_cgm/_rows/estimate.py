@@ -71,6 +71,8 @@ class Estimate(NamedTuple):
     """With smoothing, the innovations' running mean."""
     youth: Array
     """With smoothing, the next innovation's share in a plain mean of all so far."""
+    slope: Array
+    """With smoothing, the usual length of the mean gradient with which `drift` was learned."""
 
     @classmethod
     def unknown(cls, rows: int, place: Place) -> Estimate:
@@ -87,14 +89,11 @@ class Estimate(NamedTuple):
         sharing = square / nonzero(self.noise)
         by_chance = constants.BIAS_ERRORS**2 / 2 * self._rate() * square * sharing
         lasting = xp.maximum(shared * shared / square, self.bias * self.bias - by_chance)
-        return 1.0 - xp.maximum(lasting / square, self.least_gain(smoothing))
-
-    def least_gain(self, smoothing: float) -> Array:
-        return (1 - smoothing) / (1 + self.patience)
+        return 1.0 - xp.maximum(lasting / square, (1 - smoothing) / (1 + self.patience))
 
     def _rate(self) -> Array:
         """Of the means of innovations. Over too few, chance would keep cutting a memory short."""
-        usual = self.least_gain(constants.AUTO_SMOOTHING)
+        usual = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
         return namespace(usual).maximum(usual, self.youth)
 
     def room(self, lower: Array, upper: Array) -> Array:
@@ -106,11 +105,14 @@ class Estimate(NamedTuple):
         depth = xp.minimum(upper - self.lowest, self.highest - lower)
         return at_least(xp.minimum(depth, (upper - lower) / 2), 0.0)
 
+    def room_from_here(self, lower: Array, upper: Array) -> Array:
+        """A row that is outside has the room that it has shown from there, and its way back."""
+        outside = without_nan(excess(self.value, lower, upper))
+        return self.room(lower + outside, upper + outside) + abs(outside)
+
     def with_patience(self, lower: Array, upper: Array) -> Estimate:
         """Noise that is wider than the room would be answered by flattening the model."""
-        # A row that is outside has the room that it has shown from there, and its way back.
-        outside = without_nan(excess(self.value, lower, upper))
-        room = self.room(lower + outside, upper + outside) + abs(outside)
+        room = self.room_from_here(lower, upper)
         # An equality has no room at any noise, and in a game must notice quickly that it has moved.
         noise = constants.PATIENCE_RATE * self.noise * (lower < upper)
         least = noise / constants.MOST_PATIENCE
@@ -186,6 +188,14 @@ class Estimate(NamedTuple):
         return self._replace(
             value=self.value + change, drift=drift, age=self.age + 1.0, peak_change=peak
         )
+
+    def with_slope(self, slope: Array) -> Estimate:
+        """A drift comes of the gradient's noise and curvature, so it shrinks as that does."""
+        xp = namespace(slope)
+        usual = xp.minimum(self.slope, constants.MOST_FLATTENING * slope)
+        drift = self.drift * xp.where(usual < self.slope, usual / nonzero(self.slope), 1.0)
+        rate = xp.where(usual > 0, constants.SLOPE_RATE, 1.0)
+        return self._replace(drift=drift, slope=usual + rate * (slope - usual))
 
     def uncertainty(self, smoothing: float) -> Array:
         """Two standard errors of `value`."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, count, excess, moved, namespace, some, without_nan
+from .._constants import AUTO_SMOOTHING, MOST_PATIENCE
 from .._rows.identity import FEW_ROWS, is_tied
 from .._rows.rows import Rows
 from .lateness import Lateness
@@ -25,7 +26,7 @@ _JUMP = 0.15
 _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
 _FLAT = 1.0
-# The share of a band's half-width by which noise may leave a row outside without a warning.
+# The share of its room by which noise may leave a row outside without a warning.
 _TOO_NOISY = 0.5
 
 
@@ -201,17 +202,21 @@ def _shuffled(change: Array, rows: Rows) -> str | None:
 
 
 def _too_noisy(rows: Rows) -> str | None:
-    """Rows are held where their estimates meet the band, so the worst estimate's error remains."""
-    estimate, room = rows.estimate, (rows.upper - rows.lower) / 2
-    if not some(held := (room > 0) & (rows.multipliers.held != 0)):
+    """Rows are held where their estimates meet a bound, so the worst one's error remains.
+
+    That is taken at the longest memory, since a shorter one is only used where it will do.
+    """
+    estimate, room = rows.estimate, rows.estimate.room_from_here(rows.lower, rows.upper)
+    if not some(held := (rows.lower < rows.upper) & (rows.multipliers.held != 0)):
         return None
-    variance = estimate.noise * estimate.least_gain(rows.smoothing) / 2
+    span = max(1 / (1 - rows.smoothing), MOST_PATIENCE / (1 - AUTO_SMOOTHING))
+    variance = estimate.noise / (2 * span)
     error = (variance[held] * 2 * math.log(2 * count(held))) ** 0.5
     if not some(chosen := error > _TOO_NOISY * room[held]):
         return None
     return (
-        "is too noisy for its band: even averaged over steps, it may end about "
-        f"{float(error[chosen].max()):.2g} outside. Measure it on larger batches, or widen the band"
+        "is too noisy for its bounds: even averaged over steps, it may end about "
+        f"{float(error[chosen].max()):.2g} outside. Measure it on larger batches, or loosen them"
     )
 
 
