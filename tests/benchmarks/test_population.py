@@ -6,13 +6,13 @@ from benchmarks.population import cli
 from benchmarks.population.kinds import KINDS
 from benchmarks.population.runs import drawn
 
-FIRST = cli.REPORTED_SEEDS[0]
+SLICE = range(200, 203)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.long
-def test_the_first_reported_draws_of_each_kind_do_not_fail(kind):
-    found = cli.verdicts([(kind, FIRST), (kind, FIRST + 1), (kind, FIRST + 2)], {})
+def test_a_slice_of_each_kinds_draws_does_not_fail(kind):
+    found = cli.verdicts([(kind, seed) for seed in SLICE], {})
     assert found and not any(verdict.ours.fails for verdict in found), cli.report(found)
 
 
@@ -25,7 +25,7 @@ def test_a_draw_fails_if_nothing_holds_its_constraint(monkeypatch):
 
 
 def test_every_reported_draw_has_stored_peers():
-    keys = {f"{kind} {seed}" for kind in KINDS for seed in range(*cli.REPORTED_SEEDS)}
+    keys = {f"{kind} {seed}" for kind in KINDS for seed in (*SLICE, *range(*cli.REPORTED_SEEDS))}
     assert keys <= json.loads(cli.STORED.read_text()).keys()
 
 
