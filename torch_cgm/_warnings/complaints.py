@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, count, excess, moved, namespace, some, without_nan
+from .._arrays import Array, excess, moved, namespace, nonzero, some, without_nan
 from .._constants import AUTO_SMOOTHING, MOST_PATIENCE
 from .._rows.identity import FEW_ROWS, is_tied
 from .._rows.rows import Rows
@@ -210,9 +210,12 @@ def _too_noisy(rows: Rows) -> str | None:
     if not some(held := (rows.lower < rows.upper) & (rows.multipliers.held != 0)):
         return None
     span = max(1 / (1 - rows.smoothing), MOST_PATIENCE / (1 - AUTO_SMOOTHING))
-    variance = estimate.noise / (2 * span)
-    error = (variance[held] * 2 * math.log(2 * count(held))) ** 0.5
-    if not some(chosen := error > _TOO_NOISY * room[held]):
+    variance, room = estimate.noise[held] / (2 * span), room[held]
+    shares = variance / nonzero(room * room)
+    # Only rows that are about as noisy as the noisiest can turn out the worst.
+    rivals = max(float(shares.sum()) / (float(shares.max()) or 1.0), 1.0)
+    error = (variance * 2 * math.log(2 * rivals)) ** 0.5
+    if not some(chosen := error > _TOO_NOISY * room):
         return None
     return (
         "is too noisy for its bounds: even averaged over steps, it may end about "
