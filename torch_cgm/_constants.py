@@ -58,10 +58,6 @@ LEAST_DRIFT_GAIN = 0.2
 # ever faster, until the run diverges.
 MOST_FLATTENING = 2.0
 SLOPE_RATE = 0.02
-# The innovations' mean raises the gain beyond so many standard errors. Else, with confidence, a
-# rare event's rate can rise to many times its bound and read as met (the population's speeding).
-# With 2, a small group's rare outliers count as bias, and its rate ends further out.
-BIAS_ERRORS = 3.0
 # The memory of a sampled row's gradient. With none, violations are several times as large
 # (bottleneck).
 GRADIENT_MEMORY = 0.9

@@ -101,8 +101,7 @@ def test_noise_is_reported_where_it_leaves_the_worst_of_many_rows_outside(count,
     limit = optimizer.add_constraint(lower=-1.0, upper=1.0, smoothing="auto")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CGMWarning)
-        for step in range(300):
-            optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+        for _ in range(300):
             limit.observe(x + noise * torch.randn(count))
             descend(optimizer, lambda: -x.sum())
     assert any("too noisy" in str(each.message) for each in caught) == is_told == (x.max() > 1.5)

@@ -5,8 +5,7 @@
                                   drift += about DRIFT_RATE · gain² · innovation
 
 The innovation is the measurement less `value`. Noise changes from one innovation to the next, and
-the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, or the
-share of their mean square that is bias, which shows a small error long before ρ does. It is at
+the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, and at
 least 1 − smoothing, a floor that sinks where the noise is wider than the row's room. An exact row
 has a gain of 1.
 """
@@ -67,10 +66,6 @@ class Estimate(NamedTuple):
     """With smoothing, the extremes of the measurements."""
     patience: Array
     """How many usual spans its noise adds to the row's longest memory, unless that was given."""
-    bias: Array
-    """With smoothing, the innovations' running mean."""
-    youth: Array
-    """With smoothing, the next innovation's share in a plain mean of all so far."""
     slope: Array
     """With smoothing, the usual length of the mean gradient with which `drift` was learned."""
 
@@ -84,17 +79,8 @@ class Estimate(NamedTuple):
             return 0 * self.mass
         xp = namespace(self.noise)
         noise = xp.maximum(self.noise, self.peak_noise)
-        square, shared = nonzero(self.square), at_least(self.square - noise, 0.0)
-        # Noise that n steps share changes n times less often, and their mean keeps n times as much.
-        sharing = square / nonzero(self.noise)
-        by_chance = constants.BIAS_ERRORS**2 / 2 * self._rate() * square * sharing
-        lasting = xp.maximum(shared * shared / square, self.bias * self.bias - by_chance)
-        return 1.0 - xp.maximum(lasting / square, (1 - smoothing) / (1 + self.patience))
-
-    def _rate(self) -> Array:
-        """Of the means of innovations. Over too few, chance would keep cutting a memory short."""
-        usual = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
-        return namespace(usual).maximum(usual, self.youth)
+        correlation = at_least(self.square - noise, 0.0) / nonzero(self.square)
+        return 1.0 - xp.maximum(correlation * correlation, (1 - smoothing) / (1 + self.patience))
 
     def room(self, lower: Array, upper: Array) -> Array:
         """How far inside its bounds a row has been seen to go, up to the middle of a band.
@@ -165,7 +151,9 @@ class Estimate(NamedTuple):
             return new
         # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
         innovation = innovation * math.sqrt(steps)
-        rate, jump = self._rate() * compared, innovation - self.innovation
+        # Over too few innovations, chance correlations would keep cutting a long memory short.
+        rate = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience) * compared
+        jump = innovation - self.innovation
         # A first innovation has none before it, so it shows no correlation and counts as noise.
         square, started = innovation * innovation, self.square > 0.0
         if_started = _first if every(started) else xp.where
@@ -177,8 +165,6 @@ class Estimate(NamedTuple):
             innovation=where(seen, innovation, self.innovation),
             square=if_started(started, self.square + rate * (square - self.square), square),
             noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),
-            bias=if_started(started, self.bias + rate * (innovation - self.bias), innovation),
-            youth=if_started(started, self.youth / (1 + self.youth * compared), 0.5),
         )
 
     def stepped(self, modelled: Array, drift: Array) -> Estimate:

@@ -27,7 +27,8 @@ _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
 _FLAT = 1.0
 # The share of its room by which noise may leave a row outside without a warning.
-_TOO_NOISY = 0.5
+# As lr decays, the weights themselves average over more steps.
+_TOO_NOISY, _TOO_NOISY_IN_DECAY = 0.5, 2.0
 
 
 class Watch(NamedTuple):
@@ -105,7 +106,7 @@ class Watch(NamedTuple):
         if steps >= _WINDOW / 2 and not (is_falling and rows.pace > _DECAYED):
             found |= _about("unmet", _unmet(following.earlier, stalled, rows))
         if steps >= _WINDOW / 2 and is_whole:
-            found |= _about("noise", _too_noisy(rows))
+            found |= _about("noise", _too_noisy(rows, fallen > 0))
         if length >= _WINDOW and is_whole:
             found |= _about("unmet", _degenerate(watchdog, rows))
             change = watchdog.last - self.watchdog.last
@@ -201,7 +202,7 @@ def _shuffled(change: Array, rows: Rows) -> str | None:
     )
 
 
-def _too_noisy(rows: Rows) -> str | None:
+def _too_noisy(rows: Rows, is_decaying: bool) -> str | None:
     """Rows are held where their estimates meet a bound, so the worst one's error remains.
 
     That is taken at the longest memory, since a shorter one is only used where it will do.
@@ -215,7 +216,7 @@ def _too_noisy(rows: Rows) -> str | None:
     # Only rows that are about as noisy as the noisiest can turn out the worst.
     rivals = max(float(shares.sum()) / (float(shares.max()) or 1.0), 1.0)
     error = (variance * 2 * math.log(2 * rivals)) ** 0.5
-    if not some(chosen := error > _TOO_NOISY * room):
+    if not some(chosen := error > (_TOO_NOISY_IN_DECAY if is_decaying else _TOO_NOISY) * room):
         return None
     return (
         "is too noisy for its bounds: even averaged over steps, it may end about "
