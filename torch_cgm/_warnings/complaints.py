@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _constants as constants
 from .._arrays import Array, excess, moved, namespace, nonzero, some, without_nan
-from .._constants import AUTO_SMOOTHING, MOST_PATIENCE
 from .._rows.identity import FEW_ROWS, is_tied
 from .._rows.rows import Rows
 from .lateness import Lateness
@@ -44,8 +44,8 @@ class Watch(NamedTuple):
     @classmethod
     def new(cls, rows: Rows) -> Watch:
         """Rows by index come and go, so they are watched as one, on the host."""
-        size, place = (1, None) if rows.settings.rows else (rows.count, rows.place)
-        return cls(Watchdog.new(size, place), Lateness.new(0 if place else size))
+        count, place = (1, None) if rows.settings.rows else (rows.count, rows.place)
+        return cls(Watchdog.new(count, place), Lateness.new(0 if place else count))
 
     @classmethod
     def load(cls, saved: dict[str, Any], rows: Rows) -> Watch:
@@ -86,14 +86,14 @@ class Watch(NamedTuple):
             found |= _about("late", _late(lateness))
         if is_whole and steps >= _WINDOW and steps % _WINDOW <= rows.skipped:
             found |= _about("unmeasured", _unmeasured(rows))
-        taken, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
+        count, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
         length = steps + 1 - self.start
         is_over = length >= max(_WINDOW, _WINDOW_SPANS / (1 - rows.smoothing) - 0.5)
         # No step says that it is the last, so a window also ends whenever lr has halved. Rows by
         # index take longer than that to be visited.
         is_over |= can_end and is_whole and rows.pace <= pace / 2
-        if not is_over or taken < _FEWEST:
-            return Watch(watchdog, lateness, self.start, pace, taken, self.windows), found
+        if not is_over or count < _FEWEST:
+            return Watch(watchdog, lateness, self.start, pace, count, self.windows), found
         fallen = 1 - rows.pace / pace if can_end and pace else 0.0
         is_falling, is_ending = fallen > _FALLING, can_end and rows.pace < _DECAYED
         following, stalled = watchdog.closed(lower, upper, self.windows, fallen, is_ending)
@@ -210,7 +210,7 @@ def _too_noisy(rows: Rows, is_decaying: bool) -> str | None:
     estimate, room = rows.estimate, rows.estimate.room_from_here(rows.lower, rows.upper)
     if not some(held := (rows.lower < rows.upper) & (rows.multipliers.held != 0)):
         return None
-    span = max(1 / (1 - rows.smoothing), MOST_PATIENCE / (1 - AUTO_SMOOTHING))
+    span = max(1 / (1 - rows.smoothing), constants.MOST_PATIENCE / (1 - constants.AUTO_SMOOTHING))
     variance, room = estimate.noise[held] / (2 * span), room[held]
     shares = variance / nonzero(room * room)
     # Only rows that are about as noisy as the noisiest can turn out the worst.
