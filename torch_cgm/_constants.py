@@ -53,11 +53,13 @@ DRIFT_RATE = 0.05
 # A drift is learned as if the gain were at least this. Else one that a short memory took from noise
 # would outlast a long one, and bias it (fairness).
 LEAST_DRIFT_GAIN = 0.2
-# A sampled row's drift shrinks with its mean gradient, once that is so many times shorter than its
-# running mean at this rate. Else a hinge that has turned flat is chased along a stale gradient,
-# ever faster, until the run diverges.
-MOST_FLATTENING = 2.0
+# A sampled row's drift is in proportion to its mean gradient. Else a hinge that has turned flat is
+# chased along a stale gradient until the run diverges. The usual length is a mean at this rate.
 SLOPE_RATE = 0.02
+# The innovations' mean raises the gain beyond so many standard errors. Else, with confidence, a
+# rare event's rate can rise to many times its bound and read as met (the population's speeding).
+# With 2, a small group's rare outliers count as bias, and its rate ends further out.
+BIAS_ERRORS = 3.0
 # The memory of a sampled row's gradient. With none, violations are several times as large
 # (bottleneck).
 GRADIENT_MEMORY = 0.9
@@ -66,6 +68,9 @@ GRADIENT_MEMORY = 0.9
 # it the model is flattened (the population's parity).
 PATIENCE_RATE = 0.55
 MOST_PATIENCE = 5.0
+# A band aims inside by this share of what its noise exceeds its half-width. Without it the worst of
+# many rows ends outside (fairness, the population's routing).
+BAND_MARGIN = 0.15
 
 # Free rows. The trial overshoots by this factor, as the QP can only interpolate. Adam's metric is
 # capped at its typical size, as three rows cannot solve a QP that a few soft coordinates dominate.

@@ -124,6 +124,30 @@ def test_a_batch_that_masks_every_row_keeps_their_multipliers(jacobian):
     np.testing.assert_allclose(run.limit.multiplier, run.multipliers, rtol=0.3)
 
 
+def test_one_wild_measurement_at_the_start_is_soon_forgotten():
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(200))], lr=0.0)
+    limit = optimizer.add_constraint(lower=-0.2, upper=0.2, smoothing="auto")
+    for step, noise in enumerate(torch.randn(80, 200)):
+        limit.observe(x + noise + 5.0 * (step == 1))
+        descend(optimizer, x.sum)
+    # It is in two of the 80 changes, there and back.
+    assert limit._state.rows.estimate.noise.mean() == pytest.approx(1 + 2 * 25 / 80, rel=0.2)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9])
+@pytest.mark.filterwarnings("ignore:.*(too noisy|stayed violated)")
+def test_a_long_memory_gives_way_to_a_rise_that_no_gradient_foretells(confidence):
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(50))], lr=0.0)
+    limit = optimizer.add_constraint(lower=-0.2, upper=0.2, smoothing="auto", confidence=confidence)
+    for step, noise in enumerate(torch.randn(300, 50)):
+        limit.observe(x + noise + 0.05 * max(step - 199, 0))
+        descend(optimizer, x.sum)
+    # It lags by less than one sample's noise. A mean over 100 steps would lag by 3.2.
+    assert limit.value.mean() > 5 - 1
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.filterwarnings("ignore:.*(too noisy|stayed violated)")
 @pytest.mark.long

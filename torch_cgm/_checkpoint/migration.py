@@ -66,7 +66,9 @@ def _constraint_from_3(saved: dict[str, Any]) -> dict[str, Any]:
         return saved
     estimate, watch = old["estimate"], old["watch"]
     zeros, is_free = 0 * estimate["mass"], old["choice"]["route"] == FREE
-    estimate = estimate | dict.fromkeys(("patience", "slope"), zeros)
+    estimate = estimate | dict.fromkeys(
+        ("patience", "bias", "youth", "slope", "usual_slope"), zeros
+    )
     estimate |= _range_of(estimate["value"], estimate["noise"])
     if confidence := old.get("confidence"):
         unbounded = zeros - torch.inf, zeros + torch.inf

@@ -5,7 +5,8 @@
                                   drift += about DRIFT_RATE · gain² · innovation
 
 The innovation is the measurement less `value`. Noise changes from one innovation to the next, and
-the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, and at
+the model's errors last. So the gain is ρ², with ρ the correlation of successive innovations, or the
+share of their mean square that is bias, which shows a small error long before ρ does. It is at
 least 1 − smoothing, a floor that sinks where the noise is wider than the row's room. An exact row
 has a gain of 1.
 """
@@ -66,8 +67,14 @@ class Estimate(NamedTuple):
     """With smoothing, the extremes of the measurements."""
     patience: Array
     """How many usual spans its noise adds to the row's longest memory, unless that was given."""
+    bias: Array
+    """With smoothing, the innovations' running mean."""
+    youth: Array
+    """With smoothing, the next innovation's share in a plain mean of all so far."""
     slope: Array
-    """With smoothing, the usual length of the mean gradient with which `drift` was learned."""
+    """With smoothing, the length of the mean gradient, to which `drift` is in proportion."""
+    usual_slope: Array
+    """The running mean of that."""
 
     @classmethod
     def unknown(cls, rows: int, place: Place) -> Estimate:
@@ -79,8 +86,17 @@ class Estimate(NamedTuple):
             return 0 * self.mass
         xp = namespace(self.noise)
         noise = xp.maximum(self.noise, self.peak_noise)
-        correlation = at_least(self.square - noise, 0.0) / nonzero(self.square)
-        return 1.0 - xp.maximum(correlation * correlation, (1 - smoothing) / (1 + self.patience))
+        square, shared = nonzero(self.square), at_least(self.square - noise, 0.0)
+        # Noise that n steps share changes n times less often, and their mean keeps n times as much.
+        sharing = square / nonzero(self.noise)
+        by_chance = constants.BIAS_ERRORS**2 / 2 * self._rate() * square * sharing
+        lasting = xp.maximum(shared * shared / square, self.bias * self.bias - by_chance)
+        return 1.0 - xp.maximum(lasting / square, (1 - smoothing) / (1 + self.patience))
+
+    def _rate(self) -> Array:
+        """Of the means of innovations. Over too few, chance would keep cutting a memory short."""
+        usual = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
+        return namespace(usual).maximum(usual, self.youth)
 
     def room(self, lower: Array, upper: Array) -> Array:
         """How far inside its bounds a row has been seen to go, up to the middle of a band.
@@ -104,6 +120,14 @@ class Estimate(NamedTuple):
         least = noise / constants.MOST_PATIENCE
         factor = noise / nonzero(namespace(room).maximum(room * room, least))
         return self._replace(patience=at_least(factor - 1.0, 0.0))
+
+    def with_band_margin(self, lower: Array, upper: Array) -> Estimate:
+        """At the edge of a band that is narrower than its noise, a row would often end outside."""
+        beyond = at_least(self.noise**0.5 - (upper - lower) / 2, 0.0)
+        margin = namespace(beyond).minimum(
+            constants.BAND_MARGIN * beyond, self.room(lower, upper) / 2
+        )
+        return self._replace(margin=margin)
 
     def lost_memory(self, smoothing: float) -> Array:
         """0 for a row that shows only noise, and more the worse its gradient foretells it."""
@@ -139,6 +163,10 @@ class Estimate(NamedTuple):
             * innovation
             / at_least(self.age, 1.0)
         )
+        if smoothing:
+            # What is learned on a flat stretch would be magnified when the gradient returns.
+            is_flat = self.slope < self.usual_slope
+            per_step = per_step * xp.where(is_flat, self.slope / nonzero(self.usual_slope), 1.0)
         new = self._replace(
             value=xp.where(kept > 0.0, self.value + gain * innovation, mean),
             drift=(self.drift + constants.DRIFT_RATE * per_step) * modelled,
@@ -151,9 +179,7 @@ class Estimate(NamedTuple):
             return new
         # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
         innovation = innovation * math.sqrt(steps)
-        # Over too few innovations, chance correlations would keep cutting a long memory short.
-        rate = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience) * compared
-        jump = innovation - self.innovation
+        rate, jump = self._rate() * compared, innovation - self.innovation
         # A first innovation has none before it, so it shows no correlation and counts as noise.
         square, started = innovation * innovation, self.square > 0.0
         if_started = _first if every(started) else xp.where
@@ -165,6 +191,8 @@ class Estimate(NamedTuple):
             innovation=where(seen, innovation, self.innovation),
             square=if_started(started, self.square + rate * (square - self.square), square),
             noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),
+            bias=if_started(started, self.bias + rate * (innovation - self.bias), innovation),
+            youth=if_started(started, self.youth / (1 + self.youth * compared), 0.5),
         )
 
     def stepped(self, modelled: Array, drift: Array) -> Estimate:
@@ -176,12 +204,11 @@ class Estimate(NamedTuple):
         )
 
     def with_slope(self, slope: Array) -> Estimate:
-        """A drift comes of the gradient's noise and curvature, so it shrinks as that does."""
-        xp = namespace(slope)
-        usual = xp.minimum(self.slope, constants.MOST_FLATTENING * slope)
-        drift = self.drift * xp.where(usual < self.slope, usual / nonzero(self.slope), 1.0)
-        rate = xp.where(usual > 0, constants.SLOPE_RATE, 1.0)
-        return self._replace(drift=drift, slope=usual + rate * (slope - usual))
+        """A drift comes of the gradient's noise and curvature, so it keeps its ratio to that."""
+        xp, usual = namespace(slope), self.usual_slope
+        drift = self.drift * xp.where(self.slope > 0, slope / nonzero(self.slope), 1.0)
+        usual = usual + xp.where(usual > 0, constants.SLOPE_RATE, 1.0) * (slope - usual)
+        return self._replace(drift=drift, slope=slope, usual_slope=usual)
 
     def uncertainty(self, smoothing: float) -> Array:
         """Two standard errors of `value`."""

@@ -108,7 +108,7 @@ class Rows(ABC):
         modelled = options.learns and self.modelled()
         estimate = self.prior.measured(samples, smoothing, modelled, 1 + self.skipped)
         if smoothing and settings.smoothing in ("auto", None) and not settings.rows:
-            estimate = estimate.with_patience(*limits)
+            estimate = estimate.with_patience(*limits).with_band_margin(*limits)
         if settings.confidence:
             estimate = with_error(estimate, self.prior, samples.weight)
             estimate = with_margin(estimate, settings.confidence, smoothing, self.kappa, limits)
@@ -116,8 +116,6 @@ class Rows(ABC):
         self.choose_active(options)
 
     def aims(self) -> tuple[Array, Array]:
-        if not self.settings.confidence:
-            return self.lower, self.upper
         return self.lower + self.estimate.margin, self.upper - self.estimate.margin
 
     def choose_active(self, options: Options) -> None:
