@@ -52,7 +52,7 @@ AUTO_SMOOTHING = 0.95
 DRIFT_RATE = 0.05
 # A drift is learned as if the gain were at least this. Else one that a short memory took from noise
 # would outlast a long one, and bias it (fairness).
-LEAST_DRIFT_GAIN = 0.2
+LEAST_DRIFT_GAIN = 0.15
 # A sampled row's drift is in proportion to its mean gradient. Else a hinge that has turned flat is
 # chased along a stale gradient until the run diverges. The usual length is a mean at this rate.
 SLOPE_RATE = 0.02

@@ -25,7 +25,7 @@ class Summary(NamedTuple):
     sample_violation: float = math.nan
     """With smoothing, the worst violation in the last measurement itself."""
     margin: float = math.nan
-    """With confidence, the farthest inside its bounds that a row aims."""
+    """With confidence or in a noisy band, the farthest inside its bounds that a row aims."""
     lowest: float = math.nan
     highest: float = math.nan
     """Of several rows' values."""

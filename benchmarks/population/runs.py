@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.population.kinds import KINDS, Training, log_uniform
+from benchmarks.population.kinds import KINDS
+from benchmarks.population.training import Training, log_uniform
 from benchmarks.problems.problem import Batch
 from torch_cgm import CGMError, CGMWarning, Constrained
 
@@ -96,7 +97,7 @@ def _train(
                 endings.append((training.score() if training.score else whole.loss, whole.values))
     objective, values = (torch.stack(each).mean(0) for each in zip(*endings))
     outside = torch.maximum(values - training.upper, training.lower - values) / training.unit
-    figures = float(objective), max(float(outside.max()), 0.0)
+    figures = objective.item(), max(outside.max().item(), 0.0)
     return Ending(*figures) if math.isfinite(sum(figures)) else Ending(math.inf, math.inf)
 
 

@@ -163,3 +163,49 @@ def test_a_hinge_that_has_turned_flat_is_not_chased(seed):
         descend(optimizer, lambda loss=loss: loss)
     # A constant output of the mean loses 1.36.
     assert torch.stack(losses[100:]).view(-1, 10).mean(1).max() < 1.36
+
+
+def pushed_against(bounds, noise, steps=400, smoothing="auto"):
+    """A hundred noisy rows, which the loss pushes up while lr decays."""
+    torch.manual_seed(0)
+    optimizer = CGM([x := parameter(np.zeros(100))], lr=0.1)
+    limit = optimizer.add_constraint(name="band", smoothing=smoothing, **bounds)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)
+        limit.observe(x + noise * torch.randn(100))
+        descend(optimizer, lambda: -x.sum())
+    return x, optimizer
+
+
+BAND = {"lower": -1.0, "upper": 1.0}
+
+
+def test_few_rows_end_outside_a_band_that_is_narrower_than_their_noise():
+    x, optimizer = pushed_against(BAND, noise=4.0)
+    # Aimed at the edge, half of them would.
+    assert (x > 1).sum() < 20 and optimizer.metrics()["band/margin"] <= 0.5
+    # No estimate from 400 samples errs by less than 0.2. A drift learned from noise leaves 0.5.
+    assert x.std() < 0.35
+
+
+def test_a_band_that_is_wider_than_its_noise_aims_at_its_edge():
+    x, optimizer = pushed_against(BAND, noise=0.5, steps=100)
+    assert x.mean().item() == pytest.approx(1.0, abs=0.03)
+    assert "band/margin" not in optimizer.metrics()
+
+
+def test_a_one_sided_bound_has_no_margin_at_any_noise():
+    assert "band/margin" not in pushed_against({"upper": 1.0}, 40.0, steps=30)[1].metrics()
+
+
+def test_a_noisy_bands_margin_does_not_follow_its_checkpoint_into_exact_rows():
+    x, noisy = pushed_against(BAND, noise=4.0, steps=60, smoothing=None)
+    assert noisy.metrics()["band/margin"] > 0.3
+    optimizer = CGM([x], lr=0.1)
+    limit = optimizer.add_constraint(name="band", smoothing=0, **BAND)
+    optimizer.load_state_dict(noisy.state_dict())
+    optimizer.param_groups[0]["lr"] = 0.1
+    for _ in range(150):
+        limit.observe(1 * x)
+        descend(optimizer, lambda: -x.sum())
+    np.testing.assert_allclose(x.detach().cpu(), 1.0, atol=1e-3)

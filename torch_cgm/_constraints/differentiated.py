@@ -274,7 +274,7 @@ class RowConstraint(ConstraintState):
     def is_violated(self, rows: Rows) -> Array:
         """The rows that are further outside than rounding or noise explains."""
         assert self._watch is not None
-        missed = rows.report.excess
+        missed = rows.estimate.beyond_noise(rows.report.excess, rows.smoothing)
         return abs(missed) > self._watch.watchdog.tolerance(rows.lower, rows.upper, missed)
 
     def _tally(self, rows: Rows, params: Parameters, loss_scale: float) -> None:
@@ -373,6 +373,7 @@ class RowConstraint(ConstraintState):
             return Summary(0.0, 0.0, 0.0)
         xp, (lower, upper) = namespace(size), self.bounds.shared()
         known = report.value[~xp.isnan(report.value)] if len(size) > 1 else size[:0]
+        has_margin = self.settings.confidence or (margin is not None and some(margin))
         return Summary(
             lower=lower,
             upper=upper,
@@ -383,7 +384,7 @@ class RowConstraint(ConstraintState):
             complementarity=float(xp.fmin(size, report.slack).max()),
             value=float(report.value[0]) if len(size) == 1 else math.nan,
             sample_violation=self.rows.sample_violation if self.rows.smoothing else math.nan,
-            margin=float(margin.max()) if self.settings.confidence else math.nan,
+            margin=float(margin.max()) if has_margin else math.nan,
         )
 
     def shapes(self, params: Parameters) -> Shapes:

@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
     spans: Array
     """With confidence, how many times over `value` has been renewed."""
     margin: Array
-    """With confidence, how far inside its bounds the row aims."""
+    """With confidence or in a noisy band, how far inside its bounds the row aims."""
     lowest: Array
     highest: Array
     """With smoothing, the extremes of the measurements."""
@@ -86,17 +86,23 @@ class Estimate(NamedTuple):
             return 0 * self.mass
         xp = namespace(self.noise)
         noise = xp.maximum(self.noise, self.peak_noise)
-        square, shared = nonzero(self.square), at_least(self.square - noise, 0.0)
+        correlation = at_least(self.square - noise, 0.0) / nonzero(self.square)
+        # Over n innovations, chance alone gives a ρ² of about 1 / n.
+        gain = xp.maximum(correlation * correlation - 2 * self.youth, self._share_of_bias())
+        return 1.0 - xp.maximum(gain, (1 - smoothing) / (1 + self.patience))
+
+    def _share_of_bias(self) -> Array:
+        """The part of the innovations' mean square that is their mean, beyond chance."""
+        squared_bias = self.bias * self.bias
+        variance = at_least(self.square - squared_bias, 0.0)
         # Noise that n steps share changes n times less often, and their mean keeps n times as much.
-        sharing = square / nonzero(self.noise)
-        by_chance = constants.BIAS_ERRORS**2 / 2 * self._rate() * square * sharing
-        lasting = xp.maximum(shared * shared / square, self.bias * self.bias - by_chance)
-        return 1.0 - xp.maximum(lasting / square, (1 - smoothing) / (1 + self.patience))
+        sharing = at_least(variance / nonzero(self.noise), 1.0)
+        by_chance = constants.BIAS_ERRORS**2 / 2 * self._rate() * variance * sharing
+        return (squared_bias - by_chance) / nonzero(variance + squared_bias)
 
     def _rate(self) -> Array:
         """Of the means of innovations. Over too few, chance would keep cutting a memory short."""
-        usual = (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
-        return namespace(usual).maximum(usual, self.youth)
+        return (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
 
     def room(self, lower: Array, upper: Array) -> Array:
         """How far inside its bounds a row has been seen to go, up to the middle of a band.
@@ -179,7 +185,9 @@ class Estimate(NamedTuple):
             return new
         # Scaled to one step's noise, or pooling would narrow the margin though it adds no data.
         innovation = innovation * math.sqrt(steps)
-        rate, jump = self._rate() * compared, innovation - self.innovation
+        usual, jump = self._rate() * compared, innovation - self.innovation
+        # Plain means at first, or one wild innovation would pass for noise for hundreds of steps.
+        rate = xp.maximum(usual, self.youth * compared)
         # A first innovation has none before it, so it shows no correlation and counts as noise.
         square, started = innovation * innovation, self.square > 0.0
         if_started = _first if every(started) else xp.where
@@ -191,7 +199,7 @@ class Estimate(NamedTuple):
             innovation=where(seen, innovation, self.innovation),
             square=if_started(started, self.square + rate * (square - self.square), square),
             noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),
-            bias=if_started(started, self.bias + rate * (innovation - self.bias), innovation),
+            bias=self.bias + usual * (innovation - self.bias),
             youth=if_started(started, self.youth / (1 + self.youth * compared), 0.5),
         )
 

@@ -45,8 +45,9 @@ class Identity(NamedTuple):
         for gain in _order_scores(slack, usual, axes):
             if (score := min(score, gain)) <= -self.score:
                 break
-        matches = self._matches(rows, sketch)
-        if matches >= _MATCHING * slack.size or is_tied(np.nan_to_num(change), axes[0], 0.1):
+        needed = _MATCHING * slack.size
+        is_matched = len(rows) >= needed and self._matches(rows, sketch) >= needed
+        if is_matched or is_tied(np.nan_to_num(change), axes[0], 0.1):
             score = max(score, _SIGN)
         usual = np.where(np.isnan(usual), slack, usual + 0.1 * np.nan_to_num(slack - usual))
         return Identity(max(self.score + score, 0.0), usual, rows, sketch)

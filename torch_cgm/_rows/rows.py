@@ -90,6 +90,12 @@ class Rows(ABC):
     def gradient_memory(self) -> float:
         return min(self.smoothing, constants.GRADIENT_MEMORY)
 
+    @property
+    def follows_noise(self) -> bool:
+        """Whether each row's memory and aim are chosen from its noise."""
+        is_given = self.settings.smoothing not in ("auto", None)
+        return bool(self.smoothing) and not (is_given or self.settings.rows)
+
     def copy(self: R) -> R:
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
@@ -107,7 +113,7 @@ class Rows(ABC):
         settings, smoothing, limits = self.settings, self.smoothing, (self.lower, self.upper)
         modelled = options.learns and self.modelled()
         estimate = self.prior.measured(samples, smoothing, modelled, 1 + self.skipped)
-        if smoothing and settings.smoothing in ("auto", None) and not settings.rows:
+        if self.follows_noise:
             estimate = estimate.with_patience(*limits).with_band_margin(*limits)
         if settings.confidence:
             estimate = with_error(estimate, self.prior, samples.weight)
@@ -116,6 +122,8 @@ class Rows(ABC):
         self.choose_active(options)
 
     def aims(self) -> tuple[Array, Array]:
+        if not (self.smoothing or self.settings.confidence):
+            return self.lower, self.upper
         return self.lower + self.estimate.margin, self.upper - self.estimate.margin
 
     def choose_active(self, options: Options) -> None:
@@ -192,9 +200,12 @@ class Rows(ABC):
         # With no smoothing given, a constraint goes on as what it was told or found to be.
         was_sampled = self.settings.smoothing is None and self.smoothing
         self.smoothing = constants.AUTO_SMOOTHING if was_sampled else self.settings.memory
-        if saved.get("confidence") != self.settings.confidence:
-            zeros = 0 * self.scale
+        zeros, confidence = 0 * self.scale, self.settings.confidence
+        if saved.get("confidence") != confidence:
             self.estimate = self.estimate._replace(peak_noise=zeros, margin=zeros)
+        if not self.follows_noise:
+            margin = self.estimate.margin if confidence else zeros
+            self.estimate = self.estimate._replace(patience=zeros, margin=margin)
 
     def parts(self) -> list[Gradients]:
         """Its rows of the QP, or before `merge` those of the last one."""
