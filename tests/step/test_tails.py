@@ -209,3 +209,23 @@ def test_a_noisy_bands_margin_does_not_follow_its_checkpoint_into_exact_rows():
         limit.observe(1 * x)
         descend(optimizer, lambda: -x.sum())
     np.testing.assert_allclose(x.detach().cpu(), 1.0, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noisy_equalities_that_nearly_repeat_do_not_hold_back_a_loss_that_serves_them(seed):
+    torch.manual_seed(seed)
+    model = torch.nn.Sequential(torch.nn.Linear(3, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1))
+    optimizer, sides = CGMAdam(model.parameters(), lr=0.01), torch.randn(3, 20)
+    limit = optimizer.add_constraint(lower=0.0, upper=0.0, smoothing="auto")
+
+    def measure(size):
+        inputs = torch.randn(size, 3)
+        errors, groups = model(inputs).squeeze(1) - inputs[:, 1] - 2, (inputs @ sides > 0).float()
+        return errors.square().mean(), (errors + torch.randn(size)) @ groups / groups.sum(0)
+
+    for _ in range(90):
+        loss, group_errors = measure(32)
+        limit.observe(group_errors)
+        descend(optimizer, lambda loss=loss: loss)
+    # They start at about 2.5, and the loss alone brings them under 0.2.
+    assert measure(20_000)[1].abs().max() < 0.5

@@ -114,3 +114,15 @@ def test_a_bound_far_smaller_than_its_rare_costs_noise_is_reported():
         for step in range(200):
             limit.observe(torch.tensor([float(step % 150 == 20)]), x)
             descend(optimizer, lambda: -x.sum())
+
+
+def test_a_sampled_equality_that_a_short_decay_leaves_far_off_is_reported():
+    torch.manual_seed(0)
+    optimizer = CGMAdam([x := parameter([5.0])], lr=0.01)
+    limit = optimizer.add_constraint(lower=0.0, upper=0.0, smoothing="auto")
+    with pytest.warns(CGMWarning, match="stayed violated"):
+        for step in range(300):
+            optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / 300)
+            limit.observe(x + 0.3 * torch.randn(1))
+            descend(optimizer, lambda: -x.sum())
+    assert x > 2

@@ -176,7 +176,8 @@ def within_joint_reach(
         unmet = abs(excess(reached, lower, upper))
         unmet *= unmet > _SLIGHT * distances.max() * lengths
         shift = excess(reached * (longest / length if length > longest else 1.0), lower, upper)
-        lower, upper = lower + shift, upper + shift
+        # Only the near bound gives way, or an equality would hold back a base step that does more.
+        lower, upper = lower + np.minimum(shift, 0.0), upper + np.maximum(shift, 0.0)
     return (lower, upper), ridge, unmet
 
 

@@ -22,6 +22,8 @@ _DECAYED, _SPENT = 0.25, 0.01
 _STEADY = 30.0
 _FALLING = 0.1
 _JUMP = 0.15
+# The share of its largest value beyond which an equality's violation is no mere swing.
+_SWING = 0.25
 # A bound within these shares of the parameters' length is all but met, and not by rounding error.
 _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
@@ -102,7 +104,7 @@ class Watch(NamedTuple):
             stalled &= following.earlier > _STEADY * watchdog.scatter
         if rows.smoothing and length < _WINDOW / 2:
             # So short a window may see only one side of a sampled equality's swing.
-            stalled &= lower < upper
+            stalled &= (lower < upper) | (following.earlier > _SWING * watchdog.peak)
         if steps >= _WINDOW / 2 and not (is_falling and rows.pace > _DECAYED):
             found |= _about("unmet", _unmet(following.earlier, stalled, rows))
         if steps >= _WINDOW / 2 and is_whole:
