@@ -159,15 +159,19 @@ def test_a_rest_is_as_long_as_base_steps_stay_within_the_noise():
     """As λ̄ builds up, base steps move the row less, so rests lengthen by degrees."""
     torch.manual_seed(0)
     optimizer, solved = CGM([x := torch.ones(1, requires_grad=True)], lr=0.02), []
-    limit = optimizer.add_constraint(upper=1.0, smoothing="auto")
+    limit, moves = optimizer.add_constraint(upper=1.0, smoothing="auto"), []
     for step, noise in enumerate(0.01 * torch.randn(150)):
         optimizer.zero_grad()
         (limit.term(x + noise) - x.sum()).backward()
+        moves.append(max(-0.02 * x.grad.item(), 1e-9))
         optimizer.step()
         solved += [step] * int(optimizer.metrics()["backward_passes"])
         assert x.item() < 1.02
     periods = np.diff(solved)
-    assert len(set(periods)) >= 5 and (periods.min(), periods.max()) == (1, 8)
+    wanted = np.minimum(1 + 0.01 // np.array(moves)[solved[:-1]], 8)
+    # Rests begin after a span of 20 steps, from which the noise is known to about a fifth.
+    assert (periods[:19] == 1).all() and periods[19:] == pytest.approx(wanted[19:], abs=1)
+    assert wanted[19:].min() <= 4 and periods.max() == 8
 
 
 @pytest.mark.parametrize("style", STYLES)
