@@ -1,6 +1,7 @@
 """With no `smoothing` given, a constraint finds out whether it is sampled."""
 
 import copy
+import itertools
 import pickle
 
 import numpy as np
@@ -99,6 +100,18 @@ def test_a_shuffled_batchs_examples_are_never_averaged(layout, batch):
     assert not is_sampled(optimizer)
 
 
+TIED = pytest.mark.xfail(reason="Two batches whose sums happen to agree look like shares")
+
+
+@pytest.mark.parametrize(
+    ("batches", "batch"), [(2, 32), pytest.param(2, 200, marks=TIED), (3, 32), (3, 200)]
+)
+def test_nor_are_those_of_a_few_batches_that_are_taken_in_turn(batches, batch):
+    torch.manual_seed(1)
+    loader = itertools.cycle(torch.randn(batches, batch, 40) / 4)
+    assert not is_sampled(train(lambda x: next(loader) @ x, 40, 120, upper=0.2)[0])
+
+
 ORDERS = {
     "flat": torch.flatten,
     "batch last": torch.t,
@@ -125,6 +138,20 @@ def test_groups_at_one_bound_are_told_apart_by_their_gradients(count, entry):
     optimizer, _, x = train(lambda x: x + 0.3 * torch.randn(count), count, 120, entry, upper=0.0)
     # Holding each sample would keep x about 0.3 inside.
     assert is_sampled(optimizer) and abs(x.mean()) < 0.08
+
+
+def test_so_are_many_groups_that_share_a_small_batchs_examples():
+    torch.manual_seed(1)
+    groups = torch.randn(3, 20)
+
+    def mean_errors(x):
+        inputs = torch.randn(32, 3)
+        members = (inputs @ groups > 0).float()
+        errors = inputs @ x[:3] + x[3] + torch.randn(32)
+        return errors @ members / members.sum(0).clamp(min=1)
+
+    optimizer, _, x = train(mean_errors, 4, 150, lower=0.0, upper=0.0)
+    assert is_sampled(optimizer) and x.abs().max() < 0.2
 
 
 @pytest.mark.parametrize("count", [8, 40])

@@ -63,7 +63,8 @@ class Evidence(NamedTuple):
         return self.passes < _EAGER_TESTS or steps % _TEST_PERIOD == 0
 
     def passed(self) -> Evidence:
-        return self._replace(misses=_MISS_MEMORY * self.misses, passes=self.passes + 1)
+        identity = Identity(self.of_identity.score)
+        return Evidence(_MISS_MEMORY * self.misses, self.passes + 1, identity)
 
     def missed(self, identity: Identity) -> Evidence:
         return Evidence(_MISS_MEMORY * self.misses + 1, 0, identity)
@@ -87,7 +88,11 @@ class Detector(NamedTuple):
             return Detector(evidence)
         seen, value, start = estimate.age == 0, estimate.value, baseline.position.matrix
         shares, weights = rows.binding_combination(seen & baseline.is_fresh)
-        change, slack = without_nan(value - baseline.value), estimate.slack(rows.lower, rows.upper)
+        change = without_nan(value - baseline.value)
+        slacks = [
+            estimate._replace(value=each).slack(rows.lower, rows.upper)
+            for each in (value, baseline.value)
+        ]
         parts = weights * change, weights * baseline.predicted, abs(weights * without_nan(value))
         sums = namespace(value).stack(parts).sum(1)
         of_rows = Later(torch.from_numpy(sums) if isinstance(sums, ndarray) else sums)
@@ -104,13 +109,13 @@ class Detector(NamedTuple):
             if low - leeway <= actual <= high + leeway:
                 return evidence.passed() if size else evidence
             is_seen = moved(seen, None)
-            own = [np.where(is_seen, moved(a, None), np.nan) for a in (slack, change)]
+            own = [np.where(is_seen, moved(a, None), np.nan) for a in (*slacks, change)]
             chosen, entries = gradients.rows[:0], np.zeros((0, _SKETCH))
             if sketch:
                 is_new = is_seen[gradients.rows]
                 chosen, entries = gradients.rows[is_new], moved(sketch.get(), None)[is_new]
-            rooms, changes = (each.reshape(rows.shape) for each in own)
-            return evidence.missed(evidence.of_identity.tested(rooms, changes, chosen, entries))
+            now, last, changes = (each.reshape(rows.shape) for each in own)
+            return evidence.missed(evidence.of_identity.tested(now, last, changes, chosen, entries))
 
         return Detector(evidence, None, verdict)
 
@@ -145,7 +150,8 @@ class Detector(NamedTuple):
     @classmethod
     def load(cls, saved: dict[str, Any], rows: Rows, params: Parameters) -> Detector:
         found, own = saved.get("evidence", {}), saved.get("baseline")
-        identity = moved(Identity(**found.get("of_identity", {})), None)
+        kept = {k: v for k, v in found.get("of_identity", {}).items() if k in Identity._fields}
+        identity = moved(Identity(**kept), None)
         evidence = Evidence(found.get("misses", 0.0), found.get("passes", 0), identity)
         if not (own and rows.settings.smoothing is None and not rows.smoothing):
             return cls(evidence)
