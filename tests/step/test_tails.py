@@ -27,6 +27,21 @@ def test_no_aim_lies_beyond_a_rate_of_zero_or_one(side, confidence):
     assert 0.005 / 2 < np.mean(rates[150:]) < (0.01 if confidence else 0.015)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:.*too noisy")
+def test_nor_below_zero_on_a_hinge_whose_terms_skip_their_qps(seed):
+    torch.manual_seed(seed)
+    x = torch.zeros(4, requires_grad=True)
+    optimizer = Constrained(torch.optim.SGD([x], 0.02, momentum=0.9))
+    limit = optimizer.add_constraint(upper=0.002, confidence=0.9, name="hinge")
+    for inputs in torch.randn(300, 16, 4):
+        outputs, targets = inputs @ x, inputs[:, 0] + inputs[:, 1].abs()
+        optimizer.zero_grad()
+        (limit.term((outputs - 1).relu().mean()) + (outputs - targets).square().mean()).backward()
+        optimizer.step()
+        assert optimizer.metrics()["hinge/margin"] < 0.001 + 1e-9
+
+
 def test_a_confident_aim_stays_in_the_outer_half_of_a_band():
     rng, optimizer = np.random.default_rng(0), CGM([x := parameter([0.0])], lr=0.01)
     limit = optimizer.add_constraint(lower=-0.1, upper=0.1, confidence=0.999, name="gap")

@@ -104,6 +104,13 @@ class Estimate(NamedTuple):
         """Of the means of innovations. Over too few, chance would keep cutting a memory short."""
         return (1 - constants.AUTO_SMOOTHING) / (1 + self.patience)
 
+    def with_extremes(self, samples: SampleMean) -> Estimate:
+        """Of samples as they were measured. Moved along by J·Δ, a rate can lie below zero."""
+        xp, is_first = namespace(self.value), (self.square == 0.0) & (samples.weight > 0.0)
+        lowest = xp.where(is_first, samples.mean, xp.fmin(self.lowest, samples.mean))
+        highest = xp.where(is_first, samples.mean, xp.fmax(self.highest, samples.mean))
+        return self._replace(lowest=lowest, highest=highest)
+
     def room(self, lower: Array, upper: Array) -> Array:
         """How far inside its bounds a row has been seen to go, up to the middle of a band.
 
@@ -191,11 +198,7 @@ class Estimate(NamedTuple):
         # A first innovation has none before it, so it shows no correlation and counts as noise.
         square, started = innovation * innovation, self.square > 0.0
         if_started = _first if every(started) else xp.where
-        lowest = if_started(started, xp.minimum(self.lowest, mean), mean)
-        highest = if_started(started, xp.maximum(self.highest, mean), mean)
         return new._replace(
-            lowest=where(seen, lowest, self.lowest),
-            highest=where(seen, highest, self.highest),
             innovation=where(seen, innovation, self.innovation),
             square=if_started(started, self.square + rate * (square - self.square), square),
             noise=if_started(started, self.noise + rate * (jump * jump / 2.0 - self.noise), square),

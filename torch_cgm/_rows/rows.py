@@ -112,7 +112,8 @@ class Rows(ABC):
         """Estimate the rows from all of this step's samples so far, and say which are active."""
         settings, smoothing, limits = self.settings, self.smoothing, (self.lower, self.upper)
         modelled = options.learns and self.modelled()
-        estimate = self.prior.measured(samples, smoothing, modelled, 1 + self.skipped)
+        prior = self.prior.with_extremes(samples) if smoothing and not self.skipped else self.prior
+        estimate = prior.measured(samples, smoothing, modelled, 1 + self.skipped)
         if self.follows_noise:
             estimate = estimate.with_patience(*limits).with_band_margin(*limits)
         if settings.confidence:

@@ -53,6 +53,7 @@ class Skip(NamedTuple):
             level = _level(draft, flattened(params, gradients.support), params)
             change = change + draft.change_of_rows(level - self.level)
         if samples:
+            estimate = estimate.with_extremes(samples)
             # They were taken at even intervals, the first of them before any of these steps.
             draft.samples = samples._replace(mean=samples.mean + change * (steps + 1) / (2 * steps))
         draft.prior = estimate._replace(value=estimate.value + change, age=estimate.age + steps)
