@@ -34,7 +34,8 @@ RIDGE = 1e-7
 # The ridge that draws a sampled equality's λ towards λ̄. Met at every step, it magnifies its noise.
 INERTIA = 1.0
 # A sampled inequality has all of that ridge once its newest force has about so many times the
-# squared length of its mean one. Pure noise gives 19. Without it a KL of 1e-5 ends far outside.
+# squared length of its mean one. Pure noise gives 19. Without it, noisy rows that contradict each
+# other diverge.
 NOISY_FORCE = 13.0
 # The longest correction, in ordinary steps. Else a released λ̄ throws the weights (lifted_budget).
 CORRECTION_LIMIT = 2.0

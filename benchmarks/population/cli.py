@@ -28,7 +28,7 @@ from benchmarks.tools.storage import RESULTS
 from benchmarks.tools.switches import changes, switched
 
 GROUPS = {"design": DESIGN, "aside": SET_ASIDE, **{name: [kind] for name, kind in KINDS.items()}}
-REPORTED_SEEDS = 400, 416
+REPORTED_SEEDS = 500, 516
 STORED = RESULTS / "population.json"
 SOLVED_WITHIN, MOST_OUTSIDE, MOST_LOST = 0.2, 0.5, 0.25
 Job = tuple[str, int]
