@@ -83,6 +83,13 @@ def test_a_boundary_condition_as_eighty_nearly_dependent_equalities():
     assert boundary < 1e-5 and error < 0.02
 
 
+@pytest.mark.parametrize("seed", [4, 15])
+@pytest.mark.long
+def test_those_equalities_keep_their_multipliers_where_they_cannot_all_be_reached(seed):
+    error, boundary = laplace(lambda opt, misfit: opt.add_constraint(misfit, equals=0.0), 410, seed)
+    assert boundary < 1e-5 and error < 0.05
+
+
 @both_dtypes
 @pytest.mark.parametrize("rows", ["simplex", "closures", "box"])
 @pytest.mark.long

@@ -176,8 +176,10 @@ def within_joint_reach(
         unmet = abs(excess(reached, lower, upper))
         unmet *= unmet > _SLIGHT * distances.max() * lengths
         shift = excess(reached * (longest / length if length > longest else 1.0), lower, upper)
-        # Only the near bound gives way, or an equality would hold back a base step that does more.
-        lower, upper = lower + np.minimum(shift, 0.0), upper + np.maximum(shift, 0.0)
+        # A sampled row's far bound stays, or its noise would hold back a base step that does more.
+        # An exact equality must stay one, or its multiplier is lost.
+        far = shift * (linear.data.smoothing == 0)
+        lower, upper = lower + np.minimum(shift, far), upper + np.maximum(shift, far)
     return (lower, upper), ridge, unmet
 
 
