@@ -320,7 +320,9 @@ class RowConstraint(ConstraintState):
         self.choice, self.detector, self.watch = self._choice, self._detector, self._watch
         self.skip = None
         rows.update(outcome, rates, options)
-        if rows.smoothing and self.terms and not settings.rows:
+        # Rows that stay outside may contradict each other. Then λ̄'s force is only noise.
+        may_skip = rows.smoothing and self.terms and not settings.rows
+        if may_skip and not (self.watch and some(self.watch.watchdog.earlier)):
             self.skip = Skip.after(rows, outcome, params)
         if settings.smoothing is None and options.learns and not (rows.smoothing or settings.rows):
             self.detector = self.detector.concluded(rows, outcome)
