@@ -89,10 +89,6 @@ class Detector(NamedTuple):
         seen, value, start = estimate.age == 0, estimate.value, baseline.position.matrix
         shares, weights = rows.binding_combination(seen & baseline.is_fresh)
         change = without_nan(value - baseline.value)
-        slacks = [
-            estimate._replace(value=each).slack(rows.lower, rows.upper)
-            for each in (value, baseline.value)
-        ]
         parts = weights * change, weights * baseline.predicted, abs(weights * without_nan(value))
         sums = namespace(value).stack(parts).sum(1)
         of_rows = Later(torch.from_numpy(sums) if isinstance(sums, ndarray) else sums)
@@ -108,7 +104,8 @@ class Detector(NamedTuple):
             leeway = _LEEWAY * max(-low, high) + _ROUNDING * size
             if low - leeway <= actual <= high + leeway:
                 return evidence.passed() if size else evidence
-            is_seen = moved(seen, None)
+            is_seen, earlier = moved(seen, None), estimate._replace(value=baseline.value)
+            slacks = (each.slack(rows.lower, rows.upper) for each in (estimate, earlier))
             own = [np.where(is_seen, moved(a, None), np.nan) for a in (*slacks, change)]
             chosen, entries = gradients.rows[:0], np.zeros((0, _SKETCH))
             if sketch:
