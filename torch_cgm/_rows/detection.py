@@ -95,7 +95,8 @@ class Detector(NamedTuple):
         products = gradients.times(flattened(params, gradients.support).sub_(start[0]))
         lengths = torch.cat([torch.linalg.vector_norm(m, dim=1) for m in (gradients.matrix, start)])
         of_gradients = Later(params.ranks.sum_shards(torch.cat([products, lengths.square()])))
-        sketch = _sketch(rows, gradients, params)
+        # The verdict outlives the QP, so it must not hold on to the baseline's copy of the weights.
+        sketch, last_value = _sketch(rows, gradients, params), baseline.value
 
         def verdict() -> Evidence:
             found, (actual, by_old, size) = moved(of_gradients.get(), None), of_rows.numbers()
@@ -104,7 +105,7 @@ class Detector(NamedTuple):
             leeway = _LEEWAY * max(-low, high) + _ROUNDING * size
             if low - leeway <= actual <= high + leeway:
                 return evidence.passed() if size else evidence
-            is_seen, earlier = moved(seen, None), estimate._replace(value=baseline.value)
+            is_seen, earlier = moved(seen, None), estimate._replace(value=last_value)
             slacks = (each.slack(rows.lower, rows.upper) for each in (estimate, earlier))
             own = [np.where(is_seen, moved(a, None), np.nan) for a in (*slacks, change)]
             chosen, entries = gradients.rows[:0], np.zeros((0, _SKETCH))
