@@ -146,9 +146,9 @@ def test_rows_that_change_shape_are_refused_and_the_optimizer_goes_on():
     assert x.max() < 0
 
 
-def noisy_run(style, lr_end, steps=600):
+def noisy_run(style, lr_end, steps=600, seed=0):
     """The loss pulls with a force of 2 at the bound."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     optimizer = CGMAdam([x := parameter(0.0)], lr=0.02)
     limit = optimizer.add_constraint(upper=1.0, name="cap")
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, lr_end, steps)
@@ -175,6 +175,12 @@ def test_trainings_own_report_has_the_true_price_and_survives_a_checkpoint(style
     assert (
         str(resumed.report()) == str(copy.deepcopy(optimizer).report()) == str(optimizer.report())
     )
+
+
+@pytest.mark.long
+def test_a_decay_does_not_blur_the_price():
+    prices = [noisy_run("term", 0.0, seed=seed)[0].report()["cap"].price for seed in range(20, 30)]
+    assert (torch.stack(prices) - 2).square().mean().sqrt() < 0.2
 
 
 def test_before_any_step_nothing_is_met():

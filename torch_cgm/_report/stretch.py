@@ -14,6 +14,9 @@ from .pools import Pool
 
 # A step counts in the price as this power of its number, so the last tenth of a run has two thirds.
 _PRICE_POWER = 9
+# A sampled row's also counts as this power of its lr. At a small one the weights no longer answer
+# the estimate's error, which then stays in λ.
+_PACE_POWER = 2
 # Measurements are kept in so many blocks, each at least so long and this share of the run so far.
 # Unlike single steps, which may share a rollout, blocks are close to independent.
 _BLOCKS, _SHORTEST_BLOCK, _BLOCK_SHARE = 8, 4, 1 / 32
@@ -29,7 +32,10 @@ def note_step(constraint: RowConstraint) -> None:
     solved, steps = rows.multipliers.solved, 1 + rows.skipped
     total = notes["steps"] = notes.get("steps", 0) + steps
     price = moved(notes.get("price", solved), rows.place)
-    notes["price"] = price + (1 - (1 - steps / total) ** (1 + _PRICE_POWER)) * (solved - price)
+    kept = (1 - steps / total) ** (1 + _PRICE_POWER)
+    weight = (1 - kept) * (rows.pace**_PACE_POWER if rows.smoothing else 1.0)
+    mass = notes["mass"] = kept * notes.get("mass", 1.0) + weight
+    notes["price"] = price + weight / (mass or 1.0) * (solved - price)
     if not (rows.smoothing and (samples := rows.samples)):
         return
     sums: list[Any] = [without_nan(samples.mean) * samples.weight, samples.weight]
