@@ -51,6 +51,9 @@ AUTO_SMOOTHING = 0.95
 # The drift's highest gain. Kinks, curvature and loose surrogates all push one way, so with no drift
 # rows rest outside (curved_adam_constant).
 DRIFT_RATE = 0.05
+# The move that offsets an exact row's drift is at most so many times the base step's part along the
+# bound. With no limit a far start is thrown through the feasible set, and at 1 kinks rest outside.
+DRIFT_SLANT = 2.0
 # A drift is learned as if the gain were at least this. Else one that a short memory took from noise
 # would outlast a long one, and bias it (fairness).
 LEAST_DRIFT_GAIN = 0.15

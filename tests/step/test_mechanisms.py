@@ -58,6 +58,20 @@ def test_a_squared_error_near_zero_settles_at_a_constant_lr():
     ends_right("small_squared_error", "CGM", decay=False)
 
 
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_far_start_is_not_thrown_through_a_curved_bound(size, power):
+    direction = torch.nn.functional.normalize(torch.arange(1.0, size + 1).double(), dim=0)
+    x = parameter((1e3 * direction).tolist())
+    optimizer, path = CGM([x], lr=0.1), []
+    optimizer.add_constraint(lambda: x.norm() ** power, upper=1.0)
+    for _ in range(160):
+        descend(optimizer, lambda: (x - 2 * direction).square().sum(), 1)
+        path.append((x @ direction).item())
+    assert min(path) > 0.999
+    torch.testing.assert_close(x.detach(), direction, atol=1e-6, rtol=0)
+
+
 def test_a_bound_that_moves_late_in_a_decay_is_still_followed():
     x = parameter([0.0])
     optimizer = CGM([x], lr=0.1)

@@ -66,9 +66,12 @@ def region_of(
 ) -> Region:
     """Offset the bounds by the drift, and cut each row's restoring move to its reach."""
     data, slope = linear.data, math.sqrt(scale.stiffness or 1.0) * products.lengths
-    # An exact row drifts because steps curve it. Offsetting that by a longer move than the last
-    # step would curve it more.
-    longest = np.where(data.smoothing, scale.ordinary or scale.taken, linear.last_length)
+    divisor = slope if every(slope) else np.where(slope > 0, slope, np.inf)
+    # An exact row drifts because steps along its bound curve it. Offsetting that by a longer move
+    # than the last step would curve it more. What its own way back did to it will not recur.
+    along = np.sqrt(np.maximum(scale.taken**2 - (products.unaided / divisor) ** 2, 0.0))
+    exact = np.minimum(constants.DRIFT_SLANT * along, linear.last_length)
+    longest = np.where(data.smoothing, scale.ordinary or scale.taken, exact)
     drift = _drift_within(longest * slope, linear)
     # The bounds are on the whole move of so many steps. All but the last are made.
     steps, made = 1.0 + data.skipped, data.strayed - data.skipped * drift
@@ -77,7 +80,6 @@ def region_of(
         zeros = np.zeros(len(slope))
         return Region((lower - made, upper - made), drift, linear.trust, held, zeros, zeros, zeros)
 
-    divisor = slope if every(slope) else np.where(slope > 0, slope, np.inf)
     wanted = np.maximum(np.maximum(lower, -upper), 0.0) / divisor
     trust = linear.trust.measured(
         data.fresh, data.violation, data.violation / divisor / linear.span

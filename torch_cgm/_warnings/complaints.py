@@ -28,6 +28,9 @@ _SWING = 0.25
 _NEAR = 1e-4, 0.03
 # A bound that seems this many such lengths away lies beyond a plateau.
 _FLAT = 1.0
+# A row has collapsed when its value has shrunk to this share of its largest, and the way to its
+# bound only to this share of the longest. Any power up to the fourth gets nearer than that.
+_SHRUNK, _NO_NEARER = 1e-7, 0.01
 # The share of its room by which noise may leave a row outside without a warning.
 # As lr decays, the weights themselves average over more steps.
 _TOO_NOISY, _TOO_NOISY_IN_DECAY = 0.5, 2.0
@@ -42,6 +45,8 @@ class Watch(NamedTuple):
     measurements: int = 0
     windows: int = 0
     """How many have ended."""
+    farthest: float = 1.0
+    """The longest way to a bound so far, in lengths of the parameters, and at least 1."""
 
     @classmethod
     def new(cls, rows: Rows) -> Watch:
@@ -86,6 +91,9 @@ class Watch(NamedTuple):
         if before and rows.has_own_gradients:
             lateness = _lateness(lateness, watchdog, rows, before)
             found |= _about("late", _late(lateness))
+        farthest = max(self.farthest, distance := float(rows.trust.distance.max()))
+        if is_whole and rows.has_own_gradients and distance > _NO_NEARER * farthest:
+            found |= _about("collapse", _collapsed(watchdog, rows, farthest))
         if is_whole and steps >= _WINDOW and steps % _WINDOW <= rows.skipped:
             found |= _about("unmeasured", _unmeasured(rows))
         count, pace = self.measurements + (values is not None), max(self.pace, rows.pace)
@@ -95,7 +103,7 @@ class Watch(NamedTuple):
         # index take longer than that to be visited.
         is_over |= can_end and is_whole and rows.pace <= pace / 2
         if not is_over or count < _FEWEST:
-            return Watch(watchdog, lateness, self.start, pace, count, self.windows), found
+            return Watch(watchdog, lateness, self.start, pace, count, self.windows, farthest), found
         fallen = 1 - rows.pace / pace if can_end and pace else 0.0
         is_falling, is_ending = fallen > _FALLING, can_end and rows.pace < _DECAYED
         following, stalled = watchdog.closed(lower, upper, self.windows, fallen, is_ending)
@@ -113,7 +121,8 @@ class Watch(NamedTuple):
             found |= _about("unmet", _degenerate(watchdog, rows))
             change = watchdog.last - self.watchdog.last
             found |= _about("noise", _shuffled(change, rows))
-        return Watch(following, lateness, steps + 1, rows.pace, 0, self.windows + 1), found
+        window = steps + 1, rows.pace, 0, self.windows + 1
+        return Watch(following, lateness, *window, farthest), found
 
 
 def _about(topic: str, text: str | None) -> dict[str, str]:
@@ -149,7 +158,7 @@ def _degenerate(watchdog: Watchdog, rows: Rows) -> str | None:
     if rows.smoothing or not rows.has_own_gradients or (watchdog.samples < _WINDOW).any():
         return None
     mean = abs(watchdog.offset) / np.maximum(watchdog.samples, 1)
-    jumpy = rows.estimate.scatter > _JUMP * mean
+    jumpy = watchdog.scatter > _JUMP * mean
     one_sided = abs(watchdog.signs) >= 0.9 * watchdog.samples
     near = (rows.trust.distance > _NEAR[0]) & (rows.trust.distance < _NEAR[1])
     if not ((rows.lower == rows.upper) & jumpy & one_sided & near).all():
@@ -158,6 +167,17 @@ def _degenerate(watchdog: Watchdog, rows: Rows) -> str | None:
         "keeps nearing its bound from one side only. Its gradient seems to vanish there, so no "
         "multiplier exists, and training may stall far from the optimum. Make it an inequality, "
         "and tighten a loose bound over the run"
+    )
+
+
+def _collapsed(watchdog: Watchdog, rows: Rows, farthest: float) -> str | None:
+    size = np.maximum(abs(rows.report.value), rows.trust.violation)
+    if not some((size < _SHRUNK * watchdog.peak) & (rows.trust.distance > _NO_NEARER * farthest)):
+        return None
+    return (
+        "is being met by saturating the model: its value and its gradient are vanishing together. "
+        "If it is a ratio that was multiplied out, such as a precision, keep the division. "
+        "Otherwise move the bound off zero"
     )
 
 
