@@ -62,7 +62,9 @@ def network_lines(label: str, make: Callable[[int], w.Workload], seconds: float)
 def small(seconds: float) -> Iterator[str]:
     yield TIMES
     for rows in (1, 4):
-        yield from beside_peers(f"{rows} sampled", w.policy_network(rows), seconds, **SAMPLED)
+        for where, resting in ("on their bound", True), ("outside", False):
+            case, workload = f"{rows} sampled, {where}", w.policy_network(rows)
+            yield from beside_peers(case, workload, seconds, resting=resting, **SAMPLED)
     sides = w.separate_constraints(1000), w.separate_constraints(100)
     yield line("1,000 separate constraints", "100 of them", sides, seconds, cycle=1)
     workload = w.policy_network(4)

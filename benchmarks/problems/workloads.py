@@ -19,6 +19,8 @@ from torch_cgm import CGM, Simplex
 BATCH_SIZE = 256
 LR = 1e-4
 LOWER, UPPER = 0.05, 0.1
+# The loss draws the rows to a half. They reach this bound, and show that they rest there, in time.
+NEAR_UPPER, STEPS_TO_REST = 0.45, 600
 
 
 @dataclass(frozen=True)
@@ -127,15 +129,18 @@ def cgm(
     active: bool = True,
     term: bool = False,
     wrapped: bool = False,
+    resting: bool = False,
     package: ModuleType = torch_cgm,
     **options: Any,
 ) -> Action:
-    """Active rows stay violated, because alpha is tiny. Inactive rows are far from their bound."""
+    """Unless `resting`, active rows stay violated, as alpha is tiny. Others are far inside."""
     params, forward = workload.start()
-    optimizer = package.CGMAdam(params, lr=LR, alpha=1e-3)
+    alpha = None if resting else 1e-3
+    optimizer = package.CGMAdam(params, lr=LR, alpha=alpha)
     if wrapped:
-        optimizer = package.Constrained(torch.optim.Adam(params, lr=LR), alpha=1e-3)
-    bounds = {"lower": LOWER, "upper": UPPER} if active else {"upper": 100.0}
+        optimizer = package.Constrained(torch.optim.Adam(params, lr=LR), alpha=alpha)
+    upper = NEAR_UPPER if resting else UPPER
+    bounds = {"lower": LOWER, "upper": upper} if active else {"upper": 100.0}
     handle = optimizer.add_constraint(**bounds, **options)
 
     def step() -> None:
@@ -148,7 +153,8 @@ def cgm(
         loss.backward()
         optimizer.step()
 
-    step()
+    for _ in range(STEPS_TO_REST if resting else 1):
+        step()
     if optimizer.metrics()["active_rows"] != workload.rows * active:
         raise RuntimeError("The workload does not have the active rows it claims.")
     return step
