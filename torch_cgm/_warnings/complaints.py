@@ -118,7 +118,8 @@ class Watch(NamedTuple):
         if steps >= _WINDOW / 2 and is_whole:
             found |= _about("noise", _too_noisy(rows, fallen > 0))
         if length >= _WINDOW and is_whole:
-            found |= _about("unmet", _degenerate(watchdog, rows))
+            if self.windows:  # The first holds the jumps of the way in from the start.
+                found |= _about("unmet", _degenerate(watchdog, rows))
             change = watchdog.last - self.watchdog.last
             found |= _about("noise", _shuffled(change, rows))
         window = steps + 1, rows.pace, 0, self.windows + 1
