@@ -118,8 +118,7 @@ class Watch(NamedTuple):
         if steps >= _WINDOW / 2 and is_whole:
             found |= _about("noise", _too_noisy(rows, fallen > 0))
         if length >= _WINDOW and is_whole:
-            if self.windows:  # The first holds the jumps of the way in from the start.
-                found |= _about("unmet", _degenerate(watchdog, rows))
+            found |= _about("unmet", _degenerate(watchdog, rows))
             change = watchdog.last - self.watchdog.last
             found |= _about("noise", _shuffled(change, rows))
         window = steps + 1, rows.pace, 0, self.windows + 1
@@ -158,8 +157,8 @@ def _degenerate(watchdog: Watchdog, rows: Rows) -> str | None:
     """An exact value that jumps by much of its distance from the bound, and yet never crosses."""
     if rows.smoothing or not rows.has_own_gradients or (watchdog.samples < _WINDOW).any():
         return None
-    mean = abs(watchdog.offset) / np.maximum(watchdog.samples, 1)
-    jumpy = watchdog.scatter > _JUMP * mean
+    # Both are root mean squares, or the way in from the start would count only as jumps.
+    jumpy = watchdog.scatter > _JUMP * (watchdog.squares / watchdog.samples) ** 0.5
     one_sided = abs(watchdog.signs) >= 0.9 * watchdog.samples
     near = (rows.trust.distance > _NEAR[0]) & (rows.trust.distance < _NEAR[1])
     if not ((rows.lower == rows.upper) & jumpy & one_sided & near).all():
