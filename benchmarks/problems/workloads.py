@@ -133,7 +133,7 @@ def cgm(
     package: ModuleType = torch_cgm,
     **options: Any,
 ) -> Action:
-    """Unless `resting`, active rows stay violated, as alpha is tiny. Others are far inside."""
+    """A tiny alpha keeps active rows violated, unless `resting`. Inactive rows are far inside."""
     params, forward = workload.start()
     alpha = None if resting else 1e-3
     optimizer = package.CGMAdam(params, lr=LR, alpha=alpha)
